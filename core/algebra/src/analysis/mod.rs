@@ -1,0 +1,1 @@
+//! Questions about a support: why it holds, who is to blame, and what it looks like.

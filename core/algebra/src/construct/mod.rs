@@ -1,0 +1,1 @@
+//! Spaces made from a description, or from another space.

@@ -1,0 +1,3 @@
+//! Stable models of Datalog with negation, as determinations.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,1 @@
+//! Scripts: SQL as typed in psql, with its variables and conditionals.

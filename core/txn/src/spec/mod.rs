@@ -1,0 +1,1 @@
+//! The spec format of PostgreSQL's isolationtester.

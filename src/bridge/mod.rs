@@ -1,0 +1,1 @@
+//! Runs a workload's statements in PostgreSQL's executor, against the model's storage.

@@ -1,0 +1,1 @@
+//! Spaces of the user's own, and spaces reduced from others.

@@ -1,0 +1,1 @@
+//! Datalog programs solved into spaces.

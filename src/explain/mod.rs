@@ -1,0 +1,1 @@
+//! Why a support is what it is: formulas, responsibility and pictures.

@@ -1,0 +1,110 @@
+//! The settings that bound long work, and the monitor that holds the engines to them.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use detprov_algebra::{Budget, Error, ErrorKind, Monitor, Result};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
+static PROGRESS_MS: GucSetting<i32> = GucSetting::<i32>::new(5000);
+
+thread_local! {
+    /// Bytes that Rust code holds in this backend.
+    static HELD: Cell<isize> = const { Cell::new(0) };
+    /// The statement that last reported progress, by its start time, and when it did.
+    static REPORTED: Cell<Option<(i64, Instant)>> = const { Cell::new(None) };
+}
+
+/// Registers the settings.
+pub fn define_settings() {
+    GucRegistry::define_int_guc(
+        c"detprov.max_memory",
+        c"Memory that detprov may hold in one connection.",
+        c"It bounds searches, diagrams, polynomials and ground programs.",
+        &MAX_MEMORY_KB,
+        1024,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_KB,
+    );
+    GucRegistry::define_int_guc(
+        c"detprov.progress_interval",
+        c"Time between notices about long work.",
+        c"Zero turns the notices off.",
+        &PROGRESS_MS,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_MS,
+    );
+}
+
+/// A budget that answers a cancel and keeps to `detprov.max_memory`. It costs nothing to make.
+pub fn budget() -> Budget<'static> {
+    Budget::new(&Backend)
+}
+
+struct Backend;
+
+impl Monitor for Backend {
+    fn poll(&self, extra: usize) -> Result<()> {
+        pgrx::check_for_interrupts!();
+        let limit_kb = MAX_MEMORY_KB.get().unsigned_abs() as usize;
+        if HELD.get().max(0).unsigned_abs().saturating_add(extra) / 1024 <= limit_kb {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Limit, "the work needs more memory than detprov.max_memory allows")
+            .detail(format!("detprov.max_memory is {limit_kb} kB."))
+            .hint("Make the input smaller, or raise detprov.max_memory."))
+    }
+
+    fn progress(&self, describe: &dyn Fn() -> String) {
+        let interval = Duration::from_millis(PROGRESS_MS.get().unsigned_abs().into());
+        if interval.is_zero() {
+            return;
+        }
+        // SAFETY: reads a backend global.
+        let statement = unsafe { pgrx::pg_sys::GetCurrentStatementStartTimestamp() };
+        match REPORTED.get() {
+            Some((last, at)) if last == statement && at.elapsed() < interval => return,
+            Some((last, _)) if last == statement => pgrx::notice!("{}", describe()),
+            _ => {}
+        }
+        REPORTED.set(Some((statement, Instant::now())));
+    }
+}
+
+/// The system's allocator, with a running total. Measuring is what makes the limit hold for every engine.
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+fn count(bytes: isize) {
+    HELD.set(HELD.get().wrapping_add(bytes));
+}
+
+// SAFETY: every call goes to the system's allocator unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size().cast_signed());
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(layout.size().cast_signed());
+        unsafe { System.alloc_zeroed(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-layout.size().cast_signed());
+        unsafe { System.dealloc(block, layout) }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(size.cast_signed() - layout.size().cast_signed());
+        unsafe { System.realloc(block, layout, size) }
+    }
+}

@@ -1,0 +1,1 @@
+//! Queries over a space, and comparison of spaces.

@@ -1,0 +1,1 @@
+//! Spaces as schemas: making, finding and dropping them.

@@ -1,0 +1,1 @@
+//! Workloads to and from isolationtester's specs.

@@ -1,0 +1,1 @@
+//! Workloads, isolation levels, and the spaces that enumerating them gives.

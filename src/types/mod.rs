@@ -1,0 +1,1 @@
+//! The types `support` and `kprov`, with their operators and aggregates.
