@@ -34,7 +34,7 @@ pub fn raise(error: &Error) -> ! {
     // SAFETY: the boundary turns the longjmp into a panic, and the closure owns nothing to drop.
     unsafe {
         pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            errstart(pg_sys::ERROR as c_int, std::ptr::null());
+            errstart(pg_sys::PGERROR as c_int, std::ptr::null());
             errcode(code);
             errmsg_internal(c"%s".as_ptr(), message.as_ptr());
             if let Some(detail) = &detail {

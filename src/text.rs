@@ -119,7 +119,7 @@ unsafe impl<'fcx> ArgAbi<'fcx> for Text {
 unsafe impl BoxRet for Text {
     unsafe fn box_into<'fcx>(self, fcinfo: &mut FcInfo<'fcx>) -> pgrx::datum::Datum<'fcx> {
         // SAFETY: as above.
-        unsafe { fcinfo.return_optional_datum(self.into_datum()) }
+        unsafe { self.into_datum().expect("text is never NULL").box_into(fcinfo) }
     }
 }
 
