@@ -119,7 +119,7 @@ unsafe impl<'fcx> ArgAbi<'fcx> for Text {
 unsafe impl BoxRet for Text {
     unsafe fn box_into<'fcx>(self, fcinfo: &mut FcInfo<'fcx>) -> pgrx::datum::Datum<'fcx> {
         // SAFETY: as above.
-        unsafe { self.into_datum().expect("text is never NULL").box_into(fcinfo) }
+        unsafe { fcinfo.return_raw_datum(self.into_datum().expect("text is never NULL")) }
     }
 }
 
