@@ -1,52 +1,102 @@
 #!/usr/bin/env bash
 # A private throwaway cluster for this checkout, on a private copy of the server's files and a private
-# socket. It touches no other cluster or installation.
+# socket. It touches no other cluster or installation. PG_CONFIG chooses the server, and CLUSTER names one of
+# several clusters.
 #
-#   cluster.sh up [dev|release]   build, install into the copy, and start the server if it is down
-#   cluster.sh run COMMAND...     run a command with PGHOST, PGUSER and PATH set for it
-#   cluster.sh down               stop it and remove it
-set -euo pipefail
+#   cluster.sh up [dev|release]             build, install into the copy, and start the server if it is down
+#   cluster.sh run COMMAND...               run a command with PGHOST, PGUSER and PATH set for it
+#   cluster.sh down                         stop it and remove it
+#   cluster.sh with dev|release COMMAND...  all three; where commands overlap, the last to end removes it
+#   cluster.sh pgrx-test                    run cargo pgrx test against a copy of its own
 
-root=$(cd "$(dirname "$0")/.." && pwd)
-pg_config=$(command -v "${PG_CONFIG:-pg_config}")
-major=$("$pg_config" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
-home=/tmp/detprov-$(id -u)-$(printf %s "$root" | cksum | cut -d' ' -f1)-$major
-bin=$home/install$("$pg_config" --bindir)
-lib=$home/install$("$pg_config" --pkglibdir)
-share=$home/install$("$pg_config" --sharedir)
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+find_postgres
+
+# Not under the checkout: a socket's path is short, and root's server runs as a user who may not see it.
+home=/tmp/detprov-$(id -u)-$(printf %s "$root" | cksum | cut -d' ' -f1)-$major${CLUSTER:+-$CLUSTER}
+copy=$home/install
+bin=$copy$("$pg_config" --bindir)
+data=$home/run/data
+[ ! -e "$home" ] || { [ -O "$home" ] && [ ! -L "$home" ]; } || fail "$home belongs to someone else"
+
+# The caller's settings for other servers must not reach this one's clients.
+unset PGDATA PGDATABASE PGHOSTADDR PGOPTIONS PGSERVICE PGSSLMODE
+export PGHOST=$home/run PGPORT=5432 PGUSER=postgres DETPROV_CLUSTER=$home
+
+# PostgreSQL refuses to run as root.
+server_user=
+if [ "$(id -u)" = 0 ]; then server_user=$(id -un postgres 2>/dev/null || echo nobody); fi
 
 as_server() {
-    if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
+    if [ -n "$server_user" ]; then (cd / && runuser -u "$server_user" -- "$@"); else "$@"; fi
+}
+
+copy_server() {
+    local option from
+    [ -d "$home" ] || mkdir "$home"
+    for option in --bindir --pkglibdir --sharedir; do
+        from=$("$pg_config" "$option")
+        mkdir -p "$copy$from"
+        cp -rL "$from/." "$copy$from"
+    done
+    # A server from outside the system's directories may find its libraries by paths relative to itself.
+    from=$("$pg_config" --bindir)
+    ldd "$from/postgres" "$from/psql" | awk '$2 == "=>" && $3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' |
+        while read -r library; do install -D "$(realpath "$library")" "$copy$(realpath -s "$library")"; done
+    install -d -m 700 "$PGHOST"
+    [ -z "$server_user" ] || chown "$server_user:" "$PGHOST"
 }
 
 up() {
-    local profile=${1:-dev} out version
-    out=${CARGO_TARGET_DIR:-$root/target}/${profile/dev/debug}
-    (cd "$root" && PGRX_PG_CONFIG_PATH=$pg_config cargo build -q --profile "$profile" -p detprov --no-default-features --features "pg$major")
-    if [ ! -d "$home/run/data" ]; then
-        mkdir -p "$bin" "$lib" "$share" "$home/run"
-        cp -rL "$("$pg_config" --bindir)/." "$bin"
-        cp -rL "$("$pg_config" --pkglibdir)/." "$lib"
-        cp -rL "$("$pg_config" --sharedir)/." "$share"
-        chmod 700 "$home/run"
-        if [ "$(id -u)" = 0 ]; then chown postgres "$home/run"; fi
-        as_server "$bin/initdb" -D "$home/run/data" -U postgres -A trust -E UTF8 --no-locale --no-sync >/dev/null
+    "$root/scripts/build.sh" "$1"
+    if [ ! -d "$data" ]; then
+        copy_server
+        as_server "$bin/initdb" -D "$data" -U postgres -A trust -E UTF8 --no-locale --no-sync >/dev/null
     fi
-    version=$(sed -n 's/^version = "\(.*\)"/\1/p' "$root/Cargo.toml" | head -n 1)
-    install -m 755 "$out/libdetprov.so" "$lib/detprov.so"
-    sed "s/@CARGO_VERSION@/$version/" "$root/detprov.control" >"$share/extension/detprov.control"
-    cat "$root"/sql/install/*.sql >"$share/extension/detprov--$version.sql"
-    as_server "$bin/pg_ctl" -D "$home/run/data" status >/dev/null ||
-        as_server "$bin/pg_ctl" -D "$home/run/data" -l "$home/run/log" -s -w start \
-            -o "-c listen_addresses='' -k $home/run -c fsync=off"
+    DESTDIR=$copy "$(stage_of "$1")/install.sh"
+    as_server "$bin/pg_ctl" -D "$data" status >/dev/null ||
+        as_server "$bin/pg_ctl" -D "$data" -l "$PGHOST/log" -s -w start \
+            -o "-c listen_addresses='' -k $PGHOST -c fsync=off"
+}
+
+down() {
+    [ ! -f "$data/postmaster.pid" ] || as_server "$bin/pg_ctl" -D "$data" -s -m immediate stop || true
+    rm -rf "$home"
+}
+
+# Each command shares a lock on descriptor 9, which the server must not inherit.
+with() {
+    mkdir -p "$target"
+    exec 9>"$target/${home##*/}.lock"
+    flock --shared 9
+    trap 'if flock --nonblock 9; then down; fi' EXIT
+    # Ctrl-C is for the command: psql cancels a query and goes on.
+    trap : INT
+    up "$1" 9>&-
+    PATH=$bin:$PATH "${@:2}" 9>&-
+}
+
+# cargo-pgrx installs into whichever server pg_config names, so it gets the copy's. That path, and the linker
+# flags that it sets, would make every other build start over: it has a target directory of its own.
+pgrx_test() {
+    local headers
+    trap down EXIT
+    copy_server
+    headers=$("$pg_config" --includedir-server)
+    mkdir -p "$copy${headers%/*}"
+    ln -sfn "$headers" "$copy$headers"
+    cd "$root"
+    unset PGHOST PGPORT PGUSER
+    USER=$(id -un) PGRX_PG_CONFIG_PATH=$bin/pg_config CARGO_TARGET_DIR=$target/pgrx \
+        cargo pgrx test "pg$major" --pgdata "$home/run" ${server_user:+--runas "$server_user"}
 }
 
 case ${1:-} in
-up) up "${2:-}" ;;
-run) PGHOST=$home/run PGPORT=5432 PGUSER=postgres DETPROV_CLUSTER=$home PATH=$bin:$PATH exec "${@:2}" ;;
-down)
-    as_server "$bin/pg_ctl" -D "$home/run/data" -s -m immediate stop || true
-    rm -rf "$home"
-    ;;
-*) sed -n '2,7s/^# \?//p' "$0" >&2 && exit 2 ;;
+up) up "${2:-dev}" ;;
+run) PATH=$bin:$PATH exec "${@:2}" ;;
+down) down ;;
+with) with "${@:2}" ;;
+pgrx-test) pgrx_test ;;
+*) usage ;;
 esac

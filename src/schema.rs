@@ -1,3 +1,4 @@
 //! Hands the files of `sql/install` to `cargo pgrx`, in the order in which `make install` joins them.
+//! `build.rs` lists them.
 
-pgrx::extension_sql_file!("../sql/install/00_schema.sql", name = "schema", bootstrap);
+include!(concat!(env!("OUT_DIR"), "/schema.rs"));

@@ -1,16 +1,22 @@
 //! A database of one test's own, with the extension in it.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+use crate::server::{Server, capture, shared_socket, unique_name};
 
 /// A connection to a fresh database, which is dropped with it.
 pub struct Db {
     /// The database's name.
     pub name: String,
-    /// The superuser's connection.
+    /// The connection: the superuser's, unless it came from [`Db::login`].
     pub client: Client,
+    socket: PathBuf,
+    /// The roles to drop after the database, or `None` if the database is another `Db`'s to drop.
+    owned_roles: Option<Vec<String>>,
 }
 
 impl Db {
@@ -21,17 +27,68 @@ impl Db {
 
     /// The same, with `options` after `CREATE DATABASE name`.
     pub fn create_with(options: &str) -> Self {
-        static NEXT: AtomicU32 = AtomicU32::new(0);
-        let name = format!("test_{}_{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
-        connect("postgres").batch_execute(&format!("CREATE DATABASE {name} {options}")).unwrap();
-        let mut db = Self { client: connect(&name), name };
+        let (socket, name) = (shared_socket(), unique_name("test"));
+        connect(&socket, "postgres", "postgres")
+            .batch_execute(&format!("CREATE DATABASE {name} {options}"))
+            .unwrap();
+        let mut db = Self::open(&socket, &name, "postgres");
+        db.owned_roles = Some(Vec::new());
         db.run("CREATE EXTENSION detprov");
         db
     }
 
+    /// The database `postgres` of a test's own server, as it is.
+    pub fn on(server: &Server) -> Self {
+        Self::open(&server.socket, "postgres", "postgres")
+    }
+
+    fn open(socket: &Path, name: &str, role: &str) -> Self {
+        let client = connect(socket, name, role);
+        Self { name: name.to_owned(), client, socket: socket.to_owned(), owned_roles: None }
+    }
+
     /// Another connection to this database.
     pub fn connect(&self) -> Client {
-        connect(&self.name)
+        connect(&self.socket, &self.name, "postgres")
+    }
+
+    /// Another connection to this database, as `role`.
+    pub fn login(&self, role: &str) -> Self {
+        Self::open(&self.socket, &self.name, role)
+    }
+
+    /// Makes an ordinary role that may log in and create schemas here, and gives its name.
+    pub fn create_role(&mut self) -> String {
+        let role = unique_name("role");
+        self.run(&format!("CREATE ROLE {role} LOGIN; GRANT CREATE ON DATABASE {} TO {role}", self.name));
+        self.owned_roles.iter_mut().for_each(|roles| roles.push(role.clone()));
+        role
+    }
+
+    /// Whether the server has the files of an extension. Those from wheels have no contrib modules.
+    pub fn has_extension(&mut self, name: &str) -> bool {
+        let found =
+            !self.rows(&format!("SELECT FROM pg_available_extensions WHERE name = '{name}'")).is_empty();
+        if !found {
+            eprintln!("skipping what needs {name}, which this server lacks");
+        }
+        found
+    }
+
+    /// One of PostgreSQL's client programs, aimed at this database as the superuser.
+    pub fn program(&self, name: &str) -> Command {
+        let mut command = Command::new(name);
+        command.env("PGHOST", &self.socket).env("PGDATABASE", &self.name).env("PGCLIENTENCODING", "UTF8");
+        command
+    }
+
+    /// All that `psql -q` prints for a script, as `Err` if it stopped at an error.
+    pub fn psql(&self, script: &str) -> Result<String, String> {
+        let mut psql = self.program("psql");
+        // Notices about progress depend on how busy the machine is.
+        psql.args(["-X", "-q", "-v", "ON_ERROR_STOP=1"]).env("PGOPTIONS", "-c detprov.progress_interval=0");
+        psql.env("LC_ALL", "C.UTF-8").env_remove("COLUMNS");
+        capture(psql, script.as_bytes())
     }
 
     /// Runs statements that must succeed.
@@ -76,20 +133,23 @@ impl Db {
 
 impl Drop for Db {
     fn drop(&mut self) {
+        let Some(roles) = &self.owned_roles else { return };
         // A test that lost the server has already failed, with a better message than this one could give.
-        if let Ok(mut admin) = config("postgres").connect(NoTls) {
+        if let Ok(mut admin) = config(&self.socket, "postgres", "postgres").connect(NoTls) {
             let _ = admin.batch_execute(&format!("DROP DATABASE {} WITH (FORCE)", self.name));
+            for role in roles {
+                let _ = admin.batch_execute(&format!("DROP ROLE {role}"));
+            }
         }
     }
 }
 
-fn config(database: &str) -> Config {
-    let cluster = std::env::var("DETPROV_CLUSTER").expect("run the tests through scripts/cluster.sh run");
+fn config(socket: &Path, database: &str, role: &str) -> Config {
     let mut config = Config::new();
-    config.host_path(format!("{cluster}/run")).user("postgres").dbname(database);
+    config.host_path(socket).user(role).dbname(database);
     config
 }
 
-fn connect(database: &str) -> Client {
-    config(database).connect(NoTls).expect("the test cluster is up")
+fn connect(socket: &Path, database: &str, role: &str) -> Client {
+    config(socket, database, role).connect(NoTls).expect("the server is up")
 }

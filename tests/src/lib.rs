@@ -1,5 +1,8 @@
 //! What the SQL-level tests share. They run under `scripts/cluster.sh run`, which names the server.
 
 mod db;
+pub mod pages;
+pub mod server;
 
 pub use db::Db;
+pub use server::Server;

@@ -1,0 +1,28 @@
+#!/usr/bin/env bash
+# Runs checks, in the order given, for the PostgreSQL that PG_CONFIG names.
+#
+#   check.sh lint   rustfmt, clippy and shellcheck
+#   check.sh core   the tests that need no server
+#   check.sh pgrx   the tests that run inside a backend
+#   check.sh sql    the tests that go through SQL, the documentation's among them
+
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+(($#)) || usage
+find_postgres
+cd "$root"
+
+for check in "$@"; do
+    case $check in
+    lint)
+        cargo fmt --all --check
+        cargo clippy --locked --workspace --all-targets --no-default-features --features "pg$major pg_test" \
+            -- --deny warnings
+        shellcheck --external-sources .ci/run scripts/*.sh
+        ;;
+    core) cargo test --locked --no-fail-fast --workspace --exclude detprov --exclude detprov-tests ;;
+    pgrx) CLUSTER=pgrx scripts/cluster.sh pgrx-test ;;
+    sql) CLUSTER=check scripts/cluster.sh with dev cargo test --locked --no-fail-fast -p detprov-tests ;;
+    *) usage ;;
+    esac
+done

@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# Installs what is missing for a purpose, with apt (through sudo, unless root) and cargo. It does nothing,
+# and needs no network, when nothing is missing.
+#
+#   setup.sh build|test|bench
+
+# shellcheck source=scripts/common.sh
+source "$(dirname "$0")/common.sh"
+purpose=${1:-}
+[[ $purpose =~ ^(build|test|bench)$ ]] || usage
+missing=()
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# need COMMAND PACKAGE
+need() {
+    command -v "$1" >/dev/null || missing+=("$2")
+}
+
+check_rust() {
+    local wanted found
+    wanted=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$root/Cargo.toml")
+    found=$(rustc --version 2>/dev/null | cut -d' ' -f2) || true
+    printf '%s\n' "$wanted" "${found:-0}" | sort -V -C ||
+        fail "detprov needs Rust $wanted or later, and found ${found:-none}: install it from https://rustup.rs"
+    # pgrx formats the bindings that it generates.
+    cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+    [ "$purpose" != test ] || cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+}
+
+# Completes the PostgreSQL that is here, or else takes the distribution's.
+need_postgres() {
+    if [ -z "${PG_CONFIG:-}" ] && ! pg_config --version >/dev/null 2>&1; then
+        missing+=(postgresql postgresql-server-dev-all)
+        return
+    fi
+    find_postgres
+    [ -x "$("$pg_config" --bindir)/initdb" ] || missing+=("postgresql-$major")
+    [ -f "$("$pg_config" --includedir-server)/postgres.h" ] || missing+=("postgresql-server-dev-$major")
+}
+
+has_cargo_pgrx() {
+    [ "$(cargo pgrx --version 2>/dev/null)" = "cargo-pgrx $pgrx" ]
+}
+
+pgrx=$(sed -n 's/^pgrx = "=\(.*\)"/\1/p' "$root/Cargo.toml")
+check_rust
+need_postgres
+need cc build-essential
+need clang clang
+[ -n "${LIBCLANG_PATH:-}" ] || compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null ||
+    compgen -G '/usr/lib*/libclang.so' >/dev/null || missing+=(libclang-dev)
+[ "$purpose" = build ] || need clingo gringo
+if [ "$purpose" = test ]; then
+    need c++ build-essential
+    need dot graphviz
+    need shellcheck shellcheck
+    need sudo sudo
+    has_cargo_pgrx || pkg-config --exists openssl 2>/dev/null || missing+=(pkg-config libssl-dev)
+fi
+
+if ((${#missing[@]})); then
+    command -v apt-get >/dev/null || fail "install this system's equivalents of the Debian packages ${missing[*]}"
+    echo "Installing ${missing[*]}"
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+fi
+
+# Unoptimised, it builds in a third of the time, and all that it does is call cargo.
+[ "$purpose" != test ] || has_cargo_pgrx || cargo install cargo-pgrx --version "$pgrx" --locked --debug

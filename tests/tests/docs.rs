@@ -1,0 +1,66 @@
+//! All the SQL in the README, `docs/` and `examples/` runs, and prints what is shown beside it.
+//!
+//! `PAGE=docs/algebra.md` runs only the files whose path has that in it. `REWRITE=1` writes today's outputs into
+//! the pages, and into each example's `.out` file where it has one.
+
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+
+use detprov_tests::pages::{files_under, root, run_example, run_page};
+use itertools::{EitherOrBoth, Itertools};
+
+#[test]
+fn pages_print_what_they_show() {
+    let readme = Some(root().join("README.md")).filter(|path| path.exists());
+    let pages = readme.into_iter().chain(files_under("docs", "md")).chain(files_under("examples", "md"));
+    check_each(pages, |page| compare(page, &run_page(&fs::read_to_string(page).unwrap())?));
+}
+
+#[test]
+fn examples_run() {
+    check_each(files_under("examples", "sql"), |example| {
+        let expected = example.with_extension("out");
+        match run_example(example)? {
+            Some(printed) if expected.exists() => compare(&expected, &printed),
+            _ => Ok(()),
+        }
+    });
+}
+
+#[test]
+fn the_runner_notices_a_page_that_is_wrong() {
+    let page =
+        |info, shown| format!("```{info}\nSELECT 1 AS n;\n```\n\n```text\n n\n---\n {shown}\n(1 row)\n```\n");
+    assert_eq!(run_page(&page("sql", 2)), Ok(page("sql", 1)));
+    assert_eq!(run_page(&page("sql error", 1)), Err("the block at line 1 did not fail".to_owned()));
+    let failure = run_page("```sql error\nSELECT 1 / 0;\n```\n```sql\nSELECT 2 / 0;\n```\n");
+    assert_eq!(failure, Err("the block at line 4 failed:\nERROR:  division by zero".to_owned()));
+}
+
+fn check_each(files: impl IntoIterator<Item = PathBuf>, check: impl Fn(&Path) -> Result<(), String>) {
+    let wanted = env::var("PAGE").unwrap_or_default();
+    let failures = files.into_iter().filter_map(|file| {
+        let name = file.strip_prefix(root()).unwrap().display().to_string();
+        name.contains(&wanted).then(|| check(&file).err())?.map(|why| format!("{name}: {why}"))
+    });
+    let failures = failures.collect_vec();
+    assert!(failures.is_empty(), "\n{}\n", failures.join("\n\n"));
+}
+
+fn compare(file: &Path, today: &str) -> Result<(), String> {
+    let written = fs::read_to_string(file).unwrap();
+    let same = |pair: EitherOrBoth<&str>| pair.both().is_some_and(|(left, right)| left == right);
+    let Some(first) = written.lines().zip_longest(today.lines()).position(|pair| !same(pair)) else {
+        return Ok(());
+    };
+    if env::var_os("REWRITE").is_some() {
+        return fs::write(file, today).map_err(|error| error.to_string());
+    }
+    let from = |text: &str| text.lines().skip(first).take(8).join("\n");
+    Err(format!(
+        "line {} shows\n{}\nbut psql prints\n{}\n(`make docs` rewrites the outputs for review)",
+        first + 1,
+        from(&written),
+        from(today)
+    ))
+}
