@@ -1,11 +1,27 @@
 //! Spaces of determinations, and the two annotations over them: supports and provenance polynomials.
+//!
+//! Components, leaves and trie nodes count from 0; layers and determination ids count from 1. A
+//! determination is passed as a `&[u32]` that holds its leaf in each component.
 
 #![forbid(unsafe_code)]
 
 pub mod analysis;
+mod balanced;
 mod budget;
+mod chains;
+mod component;
 pub mod construct;
+mod count;
 mod error;
+mod kprov;
+mod leaves;
+mod space;
+mod support;
 
 pub use budget::{Budget, Monitor};
+pub use component::{Component, ComponentBuilder};
 pub use error::{Error, ErrorKind, Result};
+pub use kprov::{Kprov, KprovProduct, KprovSum, Monomial, Polynomial, Term, Token};
+pub use leaves::Leaves;
+pub use space::{Members, Space, SpaceId};
+pub use support::{DiagramBuilder, Edge, Fold, Node, Status, Support, Target};
