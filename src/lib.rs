@@ -3,6 +3,8 @@
 //! Every SQL object is declared by hand in `sql/install`. A function here converts its arguments, calls
 //! `core` and converts the result.
 
+#[cfg(any(test, feature = "pg_test"))]
+mod backend_tests;
 mod bridge;
 mod custom;
 mod datalog;
