@@ -1,6 +1,6 @@
 # PG_CONFIG=/path/to/pg_config chooses the PostgreSQL for any target. `make help` lists them.
 
-.PHONY: build demo psql test test-all lint docs install uninstall package setup help
+.PHONY: build demo psql test test-all lint docs bench install uninstall package setup help
 .NOTPARALLEL:
 
 build: ## build for release
@@ -28,6 +28,10 @@ lint: setup ## only check the format and lint
 docs: ## rewrite the outputs in the documentation, or in PAGE=docs/name.md, for review
 	@scripts/setup.sh build
 	@REWRITE=1 CLUSTER=docs scripts/cluster.sh with dev cargo test -p detprov-tests --test docs
+
+bench: ## time it beside its peers, or only ROWS="rota queens"; ROWS=--rewrite updates docs/performance.md
+	@scripts/setup.sh bench
+	@CLUSTER=bench scripts/cluster.sh with release cargo run --release -p detprov-bench -- $(ROWS)
 
 # Under sudo there is often no cargo, and then `make` has done the building.
 install: $(if $(shell command -v cargo),build) ## install into your own PostgreSQL, under DESTDIR if set

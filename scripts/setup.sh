@@ -53,6 +53,7 @@ need clang clang
 [ -n "${LIBCLANG_PATH:-}" ] || compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null ||
     compgen -G '/usr/lib*/libclang.so' >/dev/null || missing+=(libclang-dev)
 [ "$purpose" = build ] || need clingo gringo
+[ "$purpose" != bench ] || type -P time >/dev/null || missing+=(time)
 if [ "$purpose" = test ]; then
     need c++ build-essential
     need dot graphviz

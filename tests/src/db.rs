@@ -100,9 +100,21 @@ impl Db {
     /// The rows as `psql -At` prints them: columns joined by `|`, and NULL as nothing.
     #[track_caller]
     pub fn rows(&mut self, sql: &str) -> Vec<String> {
+        match self.try_rows(sql) {
+            Ok(rows) => rows,
+            Err(error) => panic!("{sql}\nfailed: {error:?}"),
+        }
+    }
+
+    /// The same, or the server's error.
+    #[track_caller]
+    pub fn try_rows(&mut self, sql: &str) -> Result<Vec<String>, Box<DbError>> {
         let messages = match self.client.simple_query(sql) {
             Ok(messages) => messages,
-            Err(error) => panic!("{sql}\nfailed: {error:?}"),
+            Err(error) => match error.as_db_error() {
+                Some(error) => return Err(Box::new(error.clone())),
+                None => panic!("{sql}\nlost the server: {error:?}"),
+            },
         };
         let line = |message| match message {
             SimpleQueryMessage::Row(row) => {
@@ -110,7 +122,7 @@ impl Db {
             }
             _ => None,
         };
-        messages.into_iter().filter_map(line).collect()
+        Ok(messages.into_iter().filter_map(line).collect())
     }
 
     /// The only row of a query.
@@ -124,10 +136,17 @@ impl Db {
     /// The error of a statement that must fail with `sqlstate`.
     #[track_caller]
     pub fn fails(&mut self, sql: &str, sqlstate: &str) -> DbError {
-        let Err(error) = self.client.simple_query(sql) else { panic!("{sql}\ndid not fail") };
-        let Some(error) = error.as_db_error() else { panic!("{sql}\nlost the server: {error:?}") };
+        let Err(error) = self.try_rows(sql) else { panic!("{sql}\ndid not fail") };
         assert_eq!(error.code().code(), sqlstate, "{sql}\ngave {error:?}");
-        error.clone()
+        *error
+    }
+
+    /// A figure of the backend's from `/proc`, such as `RssAnon` (its own memory) or `VmHWM` (its peak).
+    pub fn memory_kb(&mut self, field: &str) -> u64 {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.one("SELECT pg_backend_pid()"))).unwrap();
+        let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+        value.expect("Linux reports the field").parse().unwrap()
     }
 }
 

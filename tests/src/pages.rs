@@ -104,6 +104,11 @@ pub fn run_example(path: &Path) -> Result<Option<String>, String> {
     if lacks_an_extension(&mut db, &sql) {
         return Ok(None);
     }
+    run_example_in(&db, path).map(Some)
+}
+
+/// What a file of SQL prints in `db`, or why it does not run.
+pub fn run_example_in(db: &Db, path: &Path) -> Result<String, String> {
     let printed = db.psql(&format!("\\i '{}'", path.display()))?;
     // psql starts each message with where it is in the file, which would tie the output to the checkout.
     let place = format!("psql:{}:", path.display());
@@ -111,7 +116,7 @@ pub fn run_example(path: &Path) -> Result<Option<String>, String> {
         Some(rest) => rest.split_once(": ").map_or(rest, |(_, message)| message),
         None => line,
     });
-    Ok(Some(lines.format("\n").to_string() + "\n"))
+    Ok(lines.format("\n").to_string() + "\n")
 }
 
 /// A fresh database, with detprov in it unless `sql` sees to that.
