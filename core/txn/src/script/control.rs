@@ -5,7 +5,7 @@ use detprov_algebra::{Error, Result};
 use super::lex::{Kind, Token};
 use super::{Header, SqlLevel, StepKind, syntax, unsupported};
 
-const LEVELS: [SqlLevel; 4] =
+pub const LEVELS: [SqlLevel; 4] =
     [SqlLevel::ReadUncommitted, SqlLevel::ReadCommitted, SqlLevel::RepeatableRead, SqlLevel::Serializable];
 
 /// What a statement is to a script.
@@ -20,7 +20,7 @@ pub enum Control {
 /// The modes that one statement names.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Modes {
-    level: Option<SqlLevel>,
+    pub level: Option<SqlLevel>,
     read_only: Option<bool>,
     deferrable: Option<bool>,
 }

@@ -193,6 +193,21 @@ impl Script {
         })
     }
 
+    /// The transaction and the step of each unit to schedule, as they stand in the text. An end has no step.
+    pub fn units(&self) -> Vec<(usize, Option<u32>)> {
+        let mut open = (self.mode == Mode::Transaction).then_some(0);
+        let unit = |instruction: &Instruction| match &instruction.op {
+            Op::Begin(txn) => {
+                open = Some(*txn);
+                None
+            }
+            Op::Step(statement) => Some((statement.txn, Some(statement.step))),
+            Op::End { .. } => Some((open.take()?, None)),
+            _ => None,
+        };
+        self.program.iter().filter_map(unit).collect()
+    }
+
     /// A cursor before the first line.
     pub fn start(&self) -> Cursor {
         Cursor::new(self)

@@ -1,0 +1,245 @@
+//! Writes a space as a spec, with one permutation for each determination.
+//!
+//! The spec copies what the workload touches into schemas of its own, so it runs in any database and
+//! changes none of the user's tables.
+
+use detprov_algebra::{Budget, Error, ErrorKind, Result};
+use indexmap::IndexMap;
+use itertools::Itertools;
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde::Deserialize;
+
+use super::parse::KEYWORDS;
+use super::sql::{quoted, redirect, twin, without_braces};
+use crate::script::lex;
+
+const DEADLOCK: &str = "40P01";
+const SEQUENTIAL_SCANS: &str =
+    "SET enable_indexscan = off; SET enable_indexonlyscan = off; SET enable_bitmapscan = off;";
+
+/// All that a spec is made from.
+#[derive(Debug, Deserialize)]
+pub struct Export {
+    space: String,
+    /// The schemas in which the scripts find their names.
+    search_path: Vec<String>,
+    /// The schema and the name of each object that the setup makes.
+    objects: FxHashSet<(String, String)>,
+    /// The statements that make them, under their own names.
+    setup: Vec<Definition>,
+    /// The qualified names of the tables to show at the end.
+    tables: Vec<String>,
+    transactions: Vec<Transaction>,
+    determinations: Vec<Determination>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Definition {
+    sql: String,
+    /// The rest of the statement, whose names are data and stay as they are.
+    data: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Transaction {
+    txn: String,
+    session: String,
+    begin: String,
+}
+
+#[derive(Debug, Deserialize)]
+struct Determination {
+    id: String,
+    label: String,
+    anomaly: Option<String>,
+    /// Each transaction's fate, or its SQLSTATE.
+    fates: Vec<(String, String)>,
+    timeline: Vec<Event>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Event {
+    txn: String,
+    step: Option<u32>,
+    statement: String,
+    event: String,
+}
+
+/// The steps of all the sessions. A statement has one for each text that its variables give it.
+#[derive(Default)]
+struct Steps<'a> {
+    /// For each session, the name of the step with a given stem and text.
+    sessions: IndexMap<&'a str, IndexMap<(String, &'a str), String>>,
+    /// The number of steps with each stem.
+    stems: FxHashMap<String, usize>,
+    names: FxHashSet<String>,
+}
+
+impl<'a> Steps<'a> {
+    fn name(&mut self, txn: &'a Transaction, part: &str, sql: &'a str) -> String {
+        let stem = format!("{}_{part}", txn.txn.replace(|c: char| c == '.' || c.is_control(), "_"));
+        let known = self.sessions.entry(&txn.session).or_default().entry((stem.clone(), sql));
+        let fresh = || loop {
+            let count = self.stems.entry(stem.clone()).or_default();
+            *count += 1;
+            let name = if *count == 1 { stem.clone() } else { format!("{stem}_v{count}") };
+            if self.names.insert(name.clone()) {
+                break spec_name(&name);
+            }
+        };
+        known.or_insert_with(fresh).clone()
+    }
+}
+
+/// A determination's steps in order.
+struct Permutation {
+    steps: Vec<String>,
+    /// Whether it needs the server to look for deadlocks sooner than isolationtester goes on.
+    has_cycle: bool,
+    /// Whether two steps ever go on together after a wait.
+    has_race: bool,
+}
+
+/// The text of the spec.
+pub fn export(space: &Export, budget: &Budget) -> Result<String> {
+    let transactions: FxHashMap<_, _> =
+        space.transactions.iter().map(|txn| (txn.txn.as_str(), txn)).collect();
+    let mut steps = Steps::default();
+    let (mut permutations, mut has_cycle) = (String::new(), false);
+    for determination in &space.determinations {
+        budget.spend(8 * determination.timeline.len())?;
+        let permutation = permutation(determination, &transactions, &mut steps)?;
+        has_cycle |= permutation.has_cycle;
+        permutations += &describe(determination, &permutation);
+    }
+
+    let path = space.search_path.iter().flat_map(|schema| {
+        let is_copied = space.objects.iter().any(|(copied, _)| copied == schema);
+        is_copied.then(|| twin(schema)).into_iter().chain([quoted(schema)])
+    });
+    let path =
+        without_braces(&format!("SET search_path = {};", path.chain(["pg_temp".to_owned()]).join(", ")))?;
+    let mut spec =
+        comment(&format!("The determinations of the space {}, for isolationtester.", quoted(&space.space)));
+    spec += &setup_and_teardown(space, &path, budget)?;
+    let timeout = if has_cycle { "\n  SET deadlock_timeout = '1ms';" } else { "" };
+    for (session, steps) in steps.sessions.into_iter().sorted_by_key(|(session, _)| *session) {
+        spec += &format!(
+            "\nsession {}\nsetup {{\n  {path}\n  {SEQUENTIAL_SCANS}{timeout}\n}}\n",
+            spec_name(session)
+        );
+        for ((_, sql), name) in steps {
+            budget.spend(sql.len())?;
+            spec += &format!(
+                "step {name} {{ {}; }}\n",
+                without_braces(&redirect(sql, &space.objects))?.trim_end_matches(';')
+            );
+        }
+    }
+    Ok(spec + &permutations)
+}
+
+fn permutation<'a>(
+    determination: &'a Determination,
+    transactions: &FxHashMap<&str, &'a Transaction>,
+    steps: &mut Steps<'a>,
+) -> Result<Permutation> {
+    let mut permutation = Permutation { steps: Vec::new(), has_cycle: false, has_race: false };
+    let (mut begun, mut sent, mut waiting) =
+        (FxHashSet::default(), FxHashSet::default(), FxHashSet::default());
+    let victims: FxHashSet<_> =
+        determination.fates.iter().filter(|(_, fate)| fate == DEADLOCK).map(|(txn, _)| txn).collect();
+    let mut resumed = 0;
+    for event in &determination.timeline {
+        let txn = *transactions.get(event.txn.as_str()).ok_or_else(|| {
+            Error::new(ErrorKind::Corrupt, format!("the space has no transaction \"{}\"", event.txn))
+        })?;
+        if begun.insert(&event.txn) {
+            permutation.steps.push(steps.name(txn, "begin", &txn.begin));
+            // Whoever looks for the deadlock first is its victim, so the others are told to be slow to look.
+            if !victims.is_empty() && !victims.contains(&event.txn) {
+                permutation.steps.push(steps.name(txn, "patient", "SET LOCAL deadlock_timeout = '10s'"));
+            }
+        }
+        if sent.insert((&event.txn, event.step)) {
+            let word = event.statement.split(|c| !lex::is_letter(c)).next().unwrap_or_default();
+            let part = event.step.map_or_else(|| word.to_ascii_lowercase(), |step| step.to_string());
+            permutation.steps.push(steps.name(txn, &part, &event.statement));
+            resumed = 0;
+        }
+        match event.event.as_str() {
+            "waits" => drop(waiting.insert(&event.txn)),
+            _ => resumed += usize::from(waiting.remove(&event.txn)),
+        }
+        if event.event == "aborted" && event.step.is_some() && sent.insert((&event.txn, None)) {
+            permutation.steps.push(steps.name(txn, "rollback", "ROLLBACK"));
+        }
+        permutation.has_cycle |= waiting.len() > 1 || !victims.is_empty();
+        permutation.has_race |= resumed > 1;
+    }
+    Ok(permutation)
+}
+
+fn describe(determination: &Determination, permutation: &Permutation) -> String {
+    let Determination { id, label, anomaly, fates, .. } = determination;
+    let mut text =
+        format!("\n{}", comment(format!("Determination {id}: {label}").trim_end_matches([':', ' '])));
+    let fate = |(txn, fate): &(String, String)| match fate.as_str() {
+        "committed" | "rolled back" => format!("{txn} {fate}"),
+        _ => format!("{txn} aborted with {fate}"),
+    };
+    text += &comment(&fates.iter().map(fate).join(", "));
+    text.extend(anomaly.iter().map(|anomaly| comment(&format!("Anomaly: {anomaly}"))));
+    if permutation.has_race {
+        text += &comment(
+            "Steps that wait are woken together here, and a server may serve them in another order.",
+        );
+    }
+    text + &format!("permutation {}\n", permutation.steps.join(" "))
+}
+
+fn setup_and_teardown(space: &Export, path: &str, budget: &Budget) -> Result<String> {
+    let schemas = space.objects.iter().map(|(schema, _)| twin(schema)).sorted().dedup().collect_vec();
+    let mut setup = schemas.iter().map(|schema| format!("CREATE SCHEMA {schema}")).collect_vec();
+    setup.extend([path.trim_end_matches(';').to_owned(), "SET LOCAL check_function_bodies = off".to_owned()]);
+    for Definition { sql, data } in &space.setup {
+        budget.spend(sql.len())?;
+        setup.push(redirect(sql, &space.objects) + data.as_deref().unwrap_or_default());
+    }
+    // isolationtester prints only the last result of a block, and the tables are gone by then.
+    let rows = space.tables.iter().map(|table| {
+        let (name, copy) = (table.replace('\'', "''"), redirect(table, &space.objects));
+        format!("SELECT '{name}' AS relation, ROW(t.*)::text AS final_row FROM ONLY {copy} t")
+    });
+    let mut teardown = vec!["SET LOCAL client_min_messages = warning".to_owned()];
+    teardown.extend(schemas.iter().map(|schema| format!("DROP SCHEMA {schema} CASCADE")));
+    if !space.tables.is_empty() {
+        let keep = format!(
+            "CREATE TEMP TABLE final_rows ON COMMIT DROP AS\n    {}",
+            rows.format("\n    UNION ALL ")
+        );
+        teardown.insert(1, keep);
+        teardown.push("SELECT * FROM pg_temp.final_rows ORDER BY 1, 2".to_owned());
+    }
+    Ok(block("setup", &setup, budget)? + &block("teardown", &teardown, budget)?)
+}
+
+fn block(keyword: &str, statements: &[String], budget: &Budget) -> Result<String> {
+    let mut text = format!("\n{keyword} {{\n");
+    for statement in statements {
+        budget.spend(statement.len())?;
+        text += &format!("  {};\n", without_braces(statement)?.trim_end_matches(';'));
+    }
+    Ok(text + "}\n")
+}
+
+fn comment(text: &str) -> String {
+    format!("# {}\n", text.replace(char::is_control, " "))
+}
+
+/// A name as a spec writes it. A spec has no way to write a line break in one.
+fn spec_name(name: &str) -> String {
+    let is_word = name.starts_with(lex::is_letter) && name.chars().all(lex::is_name_char);
+    let is_plain = is_word && !KEYWORDS.contains(&&*name.to_ascii_lowercase());
+    if is_plain { name.to_owned() } else { quoted(&name.replace(char::is_control, " ")) }
+}
