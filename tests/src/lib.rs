@@ -1,6 +1,8 @@
 //! What the SQL-level tests share. They run under `scripts/cluster.sh run`, which names the server.
 
 mod db;
+pub mod differential;
+pub mod live;
 pub mod pages;
 pub mod server;
 
