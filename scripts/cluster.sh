@@ -75,7 +75,7 @@ with() {
     trap 'if flock --nonblock 9; then down; fi' EXIT
     # Ctrl-C is for the command: psql cancels a query and goes on.
     trap : INT
-    up "$1" 9>&-
+    (up "$1") 9>&-
     PATH=$bin:$PATH "${@:2}" 9>&-
 }
 
