@@ -1,1 +1,36 @@
 //! Questions about a support: why it holds, who is to blame, and what it looks like.
+
+mod advice;
+mod certificate;
+mod circuit;
+mod formula;
+mod literal;
+mod names;
+mod outline;
+mod picture;
+pub mod report;
+mod responsibility;
+mod words;
+
+pub(crate) use advice::Outlook;
+pub use advice::advice;
+pub use certificate::certificate;
+pub use formula::explain;
+pub use picture::{dot, draw};
+pub use responsibility::{Sampling, responsibility};
+
+/// A number for one commitment at one layer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Score {
+    /// The layer, from 1.
+    pub layer: u32,
+    /// The commitment, after its component's name if another component has one of the same name.
+    pub commitment: String,
+    /// Its share or its probability.
+    pub value: f64,
+}
+
+/// Drops the last digits, where rounding collects, so that a half is 0.5 and equal values compare equal.
+fn tidy(value: f64) -> f64 {
+    if value == 0.0 { 0.0 } else { format!("{value:.13e}").parse().unwrap_or(value) }
+}

@@ -1,1 +1,10 @@
 //! Spaces made from a description, or from another space.
+
+mod described;
+mod image;
+mod reduce;
+pub mod trace;
+
+pub use described::Description;
+pub use image::truncate_support;
+pub use reduce::{Mechanism, Policy, Reduction};
