@@ -1,0 +1,245 @@
+//! Chooses the order in which a body's literals are matched, and how each one is.
+
+use detprov_algebra::{Budget, Result};
+
+use super::Database;
+use super::relation::Window;
+use crate::program::{Argument, Atom, Body, Expression, Linear, Literal};
+use crate::syntax::Comparison;
+
+/// The guess at the size of an interval or a relation that is not known yet.
+const UNKNOWN_SIZE: f64 = 1000.0;
+
+/// One level of a nested loop.
+pub enum Step<'p> {
+    /// Each row that fits an atom with unbound variables.
+    Scan(Scan),
+    /// The row of an atom without any.
+    Present(&'p Atom, Window),
+    /// Passes unless the atom is certain.
+    Absent(&'p Atom),
+    Test(&'p Expression, Comparison, &'p Expression),
+    /// Binds a variable so that its side of an equation equals the other.
+    Solve(Linear, &'p Expression),
+    /// Each integer of an interval, or only the variable's own value if that is bound.
+    Interval {
+        variable: usize,
+        bound: bool,
+        low: &'p Expression,
+        high: &'p Expression,
+    },
+}
+
+/// How the rows for an atom are found.
+pub struct Scan {
+    pub predicate: u32,
+    pub window: Window,
+    /// The index on the columns that are known beforehand, if any are.
+    pub index: Option<usize>,
+    /// What those columns hold.
+    pub key: Vec<Argument>,
+    /// The column that binds each new variable.
+    pub binds: Vec<(usize, usize)>,
+    /// Columns that repeat a new variable.
+    pub repeats: Vec<(usize, usize)>,
+}
+
+fn is_known(argument: Argument, bound: &[bool]) -> bool {
+    !matches!(argument, Argument::Variable(variable) if !bound[variable])
+}
+
+fn is_closed(expression: &Expression, bound: &[bool]) -> bool {
+    expression.variables().all(|variable| bound[variable])
+}
+
+/// The unbound side of an equation that can be solved, and the other side.
+fn solvable<'p>(literal: &'p Literal, bound: &[bool]) -> Option<(Linear, &'p Expression)> {
+    let Literal::Compare(left, Comparison::Equal, right) = literal else { return None };
+    [(left, right), (right, left)].into_iter().find_map(|(unknown, known)| {
+        unknown.linear.filter(|linear| !bound[linear.variable] && is_closed(known, bound)).zip(Some(known))
+    })
+}
+
+enum Readiness {
+    /// It needs variables that are not bound yet.
+    Waiting,
+    /// It passes at most once, so the sooner the better.
+    Filter,
+    /// It may pass many times.
+    Generator,
+}
+
+fn readiness(literal: &Literal, bound: &[bool]) -> Readiness {
+    let ground = |atom: &Atom| atom.arguments.iter().all(|&argument| is_known(argument, bound));
+    let closed = |left, right| is_closed(left, bound) && is_closed(right, bound);
+    match literal {
+        Literal::Positive(atom) | Literal::Negative(atom) if ground(atom) => Readiness::Filter,
+        Literal::Positive(_) => Readiness::Generator,
+        Literal::Compare(left, _, right) if closed(left, right) || solvable(literal, bound).is_some() => {
+            Readiness::Filter
+        }
+        Literal::Interval(variable, low, high) if closed(low, high) => {
+            if bound[*variable] {
+                Readiness::Filter
+            } else {
+                Readiness::Generator
+            }
+        }
+        _ => Readiness::Waiting,
+    }
+}
+
+fn bind(literal: &Literal, bound: &mut [bool]) {
+    match literal {
+        Literal::Positive(atom) => {
+            for argument in &atom.arguments {
+                if let Argument::Variable(variable) = argument {
+                    bound[*variable] = true;
+                }
+            }
+        }
+        Literal::Interval(variable, ..) => bound[*variable] = true,
+        _ => {
+            if let Some((linear, _)) = solvable(literal, bound) {
+                bound[linear.variable] = true;
+            }
+        }
+    }
+}
+
+/// Orders the literals that can be matched, and marks what they bind. What stays unbound is unsafe.
+///
+/// After `first`, every filter comes as early as it can, and between them the generator of least `cost`.
+pub fn order_literals(
+    literals: &[Literal],
+    bound: &mut [bool],
+    first: Option<usize>,
+    cost: impl Fn(&Literal, &[bool]) -> f64,
+    budget: &Budget,
+) -> Result<Vec<usize>> {
+    let mut order = Vec::with_capacity(literals.len());
+    let mut left: Vec<usize> = (0..literals.len()).collect();
+    let mut generator = first;
+    loop {
+        if let Some(next) = generator {
+            bind(&literals[next], bound);
+            left.retain(|&other| other != next);
+            order.push(next);
+        }
+        let placed = order.len();
+        let mut cheapest: Option<(f64, usize)> = None;
+        budget.spend(left.len())?;
+        left.retain(|&next| {
+            match readiness(&literals[next], bound) {
+                Readiness::Waiting => {}
+                Readiness::Filter => {
+                    bind(&literals[next], bound);
+                    order.push(next);
+                    return false;
+                }
+                Readiness::Generator => {
+                    let cost = cost(&literals[next], bound);
+                    if cheapest.is_none_or(|(least, _)| cost < least) {
+                        cheapest = Some((cost, next));
+                    }
+                }
+            }
+            true
+        });
+        // A solved equation may have made filters of literals that were passed over.
+        generator = cheapest.filter(|_| order.len() == placed).map(|(_, next)| next);
+        if generator.is_none() && order.len() == placed {
+            return Ok(order);
+        }
+    }
+}
+
+/// A guess at how many times a generator passes.
+fn fan_out(literal: &Literal, bound: &[bool], database: &Database) -> f64 {
+    match literal {
+        Literal::Positive(atom) => {
+            let relation = &database.relations[atom.predicate as usize];
+            let growing = relation.window(Window::Old).end < relation.len();
+            let rows = f64::from(relation.len()).max(if growing { UNKNOWN_SIZE } else { 0.0 });
+            let free = atom.arguments.iter().filter(|&&argument| !is_known(argument, bound)).count();
+            rows.powf(free as f64 / atom.arguments.len() as f64)
+        }
+        Literal::Interval(_, low, high) => {
+            let integer = |end: &Expression| database.values.as_integer(end.value()?);
+            integer(low).zip(integer(high)).map_or(UNKNOWN_SIZE, |(low, high)| high as f64 - low as f64 + 1.0)
+        }
+        _ => 1.0,
+    }
+}
+
+/// The steps that match a safe body, and the number of steps after which each variable is bound.
+///
+/// With `new`, that literal reads only the last round, and those before it only earlier ones, so that each
+/// instance is met in one round and one plan.
+pub fn plan<'p>(
+    body: &'p Body,
+    given: usize,
+    new: Option<usize>,
+    database: &mut Database,
+    budget: &Budget,
+) -> Result<(Vec<Step<'p>>, Vec<usize>)> {
+    let mut bound: Vec<bool> = (0..body.variables).map(|variable| variable < given).collect();
+    let cost = |literal: &Literal, bound: &[bool]| fan_out(literal, bound, database);
+    let order = order_literals(&body.literals, &mut bound.clone(), new, cost, budget)?;
+    let mut steps = Vec::with_capacity(order.len());
+    let mut bound_after = vec![0; body.variables];
+    for next in order {
+        budget.tick()?;
+        let literal = &body.literals[next];
+        let window = match new {
+            Some(new) if next == new => Window::New,
+            Some(new) if next < new => Window::Old,
+            _ => Window::All,
+        };
+        let step = match (literal, solvable(literal, &bound)) {
+            (_, Some((linear, known))) => Step::Solve(linear, known),
+            (Literal::Positive(atom), _) => positive(atom, window, &mut bound, database, budget)?,
+            (Literal::Negative(atom), _) => Step::Absent(atom),
+            (Literal::Compare(left, comparison, right), _) => Step::Test(left, *comparison, right),
+            (&Literal::Interval(variable, ref low, ref high), _) => {
+                Step::Interval { variable, bound: bound[variable], low, high }
+            }
+        };
+        let mut mark = |variable: usize| bound_after[variable] = steps.len() + 1;
+        match &step {
+            Step::Scan(scan) => scan.binds.iter().for_each(|&(_, variable)| mark(variable)),
+            &Step::Solve(Linear { variable, .. }, _) | &Step::Interval { variable, bound: false, .. } => {
+                mark(variable)
+            }
+            _ => {}
+        }
+        bind(literal, &mut bound);
+        steps.push(step);
+    }
+    Ok((steps, bound_after))
+}
+
+fn positive<'p>(
+    atom: &'p Atom,
+    window: Window,
+    bound: &mut [bool],
+    database: &mut Database,
+    budget: &Budget,
+) -> Result<Step<'p>> {
+    let known = |&column: &usize| is_known(atom.arguments[column], bound);
+    let (columns, free): (Vec<usize>, Vec<usize>) = (0..atom.arguments.len()).partition(known);
+    if free.is_empty() {
+        return Ok(Step::Present(atom, window));
+    }
+    let (mut binds, mut repeats) = (Vec::new(), Vec::new());
+    for column in free {
+        if let Argument::Variable(variable) = atom.arguments[column] {
+            let seen = std::mem::replace(&mut bound[variable], true);
+            if seen { &mut repeats } else { &mut binds }.push((column, variable));
+        }
+    }
+    let key = columns.iter().map(|&column| atom.arguments[column]).collect();
+    let relation = &mut database.relations[atom.predicate as usize];
+    let index = if columns.is_empty() { None } else { Some(relation.index(columns, budget)?) };
+    Ok(Step::Scan(Scan { predicate: atom.predicate, window, index, key, binds, repeats }))
+}

@@ -1,0 +1,158 @@
+//! Polynomials over the facts' tokens: in each stable model, the derivations of the model's reduct.
+//!
+//! A `not` that holds counts as 1, and a choice rule derives its head only where that was chosen. Supports
+//! are known by now, so negation orders nothing, and predicates are taken in the order of positive reads.
+
+mod minimal;
+
+use std::borrow::Cow;
+
+use detprov_algebra::{Budget, Kprov, KprovProduct, KprovSum, Result, Support};
+use itertools::Itertools;
+
+use crate::graph::Lists;
+use crate::ground::{Database, Join, Row};
+use crate::program::{Layers, Program, Rule};
+use crate::solution::Supports;
+
+/// The polynomial of every atom.
+pub struct Provenance {
+    /// For each predicate, the tokens of each row's facts.
+    tokens: Vec<Lists<u32>>,
+    /// For each predicate that has rules, the polynomial of each row. Facts alone are not worth storing.
+    derived: Vec<Option<Vec<Kprov>>>,
+    everything: Support,
+}
+
+/// What provenance is computed from.
+struct Inputs<'a> {
+    program: &'a Program,
+    layers: &'a Layers,
+    supports: &'a Supports,
+    max_derivations: usize,
+    budget: &'a Budget<'a>,
+}
+
+impl Provenance {
+    /// Computes every polynomial. A recursive atom may have `max_derivations` minimal derivations.
+    pub fn new(
+        program: &Program,
+        layers: &Layers,
+        database: &mut Database,
+        supports: &Supports,
+        max_derivations: usize,
+        budget: &Budget,
+    ) -> Result<Self> {
+        let inputs = Inputs { program, layers, supports, max_derivations, budget };
+        let facts = database.facts.iter().map(|fact| fact.predicate).zip(0..);
+        let facts = Lists::group(program.predicate_count(), facts, budget)?;
+        let tokens = database.relations.iter().zip(facts.iter()).map(|(relation, facts)| {
+            Lists::group(
+                relation.len(),
+                facts.iter().map(|&fact| (database.facts[fact as usize].row, fact + 1)),
+                budget,
+            )
+        });
+        let derived = vec![None; database.relations.len()];
+        let mut provenance =
+            Self { tokens: tokens.try_collect()?, derived, everything: supports.everything.clone() };
+        for group in layers.recursions.members.iter() {
+            let reads_group = |rule: &Rule| {
+                rule.body
+                    .atoms()
+                    .any(|(atom, negated)| !negated && layers.recursions.together(atom.predicate, group[0]))
+            };
+            if program.is_auxiliary(group[0]) || layers.rules[group[0]].is_empty() {
+                continue;
+            }
+            let derived = if inputs.rules(group[0]).any(reads_group) {
+                minimal::derivations(&inputs, &provenance, database, group)?
+            } else {
+                vec![provenance.all_derivations(&inputs, database, group[0])?]
+            };
+            group
+                .iter()
+                .zip(derived)
+                .for_each(|(&predicate, rows)| provenance.derived[predicate as usize] = Some(rows));
+        }
+        Ok(provenance)
+    }
+
+    /// The polynomial of an atom.
+    pub fn of(&self, atom: Row, budget: &Budget) -> Result<Cow<'_, Kprov>> {
+        Ok(match &self.derived[atom.predicate as usize] {
+            Some(rows) => Cow::Borrowed(&rows[atom.row as usize]),
+            None => Cow::Owned(self.total(self.facts(atom, budget)?, budget)?),
+        })
+    }
+
+    fn facts(&self, atom: Row, budget: &Budget) -> Result<KprovSum> {
+        let mut sum = KprovSum::default();
+        for &token in &self.tokens[atom.predicate as usize][atom.row] {
+            sum.push(Kprov::token(token.into(), self.everything.clone()), budget)?;
+        }
+        Ok(sum)
+    }
+
+    fn total(&self, sum: KprovSum, budget: &Budget) -> Result<Kprov> {
+        budget.tick()?;
+        Ok(sum.finish(budget)?.unwrap_or_else(|| Kprov::one(self.everything.nothing())))
+    }
+
+    /// The polynomials in N[X] of a predicate that is not recursive.
+    fn all_derivations(
+        &self,
+        inputs: &Inputs<'_>,
+        database: &mut Database,
+        predicate: u32,
+    ) -> Result<Vec<Kprov>> {
+        let budget = inputs.budget;
+        let rows = database.relations[predicate as usize].len();
+        budget.reserve(rows as usize * size_of::<KprovSum>())?;
+        let facts = |row| budget.tick().and_then(|()| self.facts(Row { predicate, row }, budget));
+        let mut sums: Vec<KprovSum> = (0..rows).map(facts).try_collect()?;
+        for rule in inputs.rules(predicate) {
+            let mut join = Join::new(&rule.body, database, budget)?;
+            while join.next(database, budget)? {
+                let Some((head, guard)) = inputs.instance(rule, &mut join, database)? else { continue };
+                let mut product = KprovProduct::default();
+                for (atom, _) in join.atoms().filter(|(_, negated)| !negated) {
+                    product.push(self.of(atom, budget)?.into_owned(), budget)?;
+                }
+                let derivations = match product.finish(budget)? {
+                    Some(product) if guard.is_full() => product,
+                    Some(product) => product.restrict(&guard, budget)?,
+                    None => Kprov::one(guard),
+                };
+                sums[head.row as usize].push(derivations, budget)?;
+            }
+        }
+        sums.into_iter().map(|sum| self.total(sum, budget)).collect()
+    }
+}
+
+impl<'a> Inputs<'a> {
+    fn rules(&self, predicate: u32) -> impl Iterator<Item = &'a Rule> + use<'a> {
+        let program = self.program;
+        self.layers.rules[predicate].iter().map(move |&rule| &program.rules[rule as usize])
+    }
+
+    /// The head of the join's instance, and the models in whose reduct it stands, unless there are none.
+    fn instance(
+        &self,
+        rule: &Rule,
+        join: &mut Join<'_>,
+        database: &Database,
+    ) -> Result<Option<(Row, Support)>> {
+        let head = join.find(&rule.head, database).expect("grounding derived every head");
+        let mut guard = if rule.choice { self.supports.of(head) } else { &self.supports.everything }.clone();
+        for (atom, negated) in join.atoms() {
+            if negated {
+                guard = guard.difference(self.supports.of(atom), self.budget)?;
+            } else if self.supports.of(atom).is_empty() {
+                return Ok(None);
+            }
+        }
+        Ok((!guard.is_empty()).then_some((head, guard)))
+    }
+}

@@ -1,0 +1,153 @@
+//! A solved program, read predicate by predicate and atom by atom.
+
+use std::borrow::Cow;
+
+use detprov_algebra::{Budget, Kprov, Result, Space, Support, Token};
+
+use crate::ground::{Database, Numbering, Row};
+use crate::program::{Layers, Program, Signature};
+use crate::provenance::Provenance;
+use crate::value::Symbol;
+use crate::well_founded::Truth;
+
+/// Something that the user should hear, though it stops nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Notice {
+    /// Short and lower-case.
+    pub message: String,
+    /// Whole sentences.
+    pub detail: String,
+}
+
+/// A program's stable models.
+pub struct Solution {
+    /// One determination for each.
+    pub space: Space,
+    /// How many of the program's layers are seals. They come first.
+    pub seal_layers: u32,
+    /// How many are choices.
+    pub choice_layers: u32,
+    /// Likely mistakes in the program, and the reason if it has no model.
+    pub notices: Vec<Notice>,
+    /// What holds in them.
+    pub atoms: Atoms,
+}
+
+/// The support of every atom.
+pub(crate) struct Supports {
+    pub numbering: Numbering,
+    pub numbered: Vec<Support>,
+    /// That of an atom with no number, which is in the stratified part.
+    pub everything: Support,
+}
+
+impl Supports {
+    #[inline]
+    pub fn of(&self, atom: Row) -> &Support {
+        self.numbering.number(atom).map_or(&self.everything, |number| &self.numbered[number as usize])
+    }
+}
+
+/// The annotated atoms of a solved program.
+pub struct Atoms {
+    pub(crate) program: Program,
+    pub(crate) layers: Layers,
+    pub(crate) database: Database,
+    pub(crate) truth: Vec<Truth>,
+    pub(crate) supports: Supports,
+    pub(crate) provenance: Option<Provenance>,
+}
+
+impl Atoms {
+    /// Every predicate that the program or a table names.
+    pub fn predicates(&self) -> impl Iterator<Item = Predicate<'_>> {
+        let numbers =
+            (0..self.program.predicate_count()).filter(|&number| !self.program.is_auxiliary(number));
+        numbers.map(|number| Predicate { atoms: self, number })
+    }
+
+    /// Each token from 1, with the fact that it stands for. There are none without provenance.
+    pub fn tokens(&self) -> impl ExactSizeIterator<Item = (Token, Atom<'_>)> {
+        let facts = if self.provenance.is_some() { &self.database.facts[..] } else { &[] };
+        facts.iter().enumerate().map(|(index, &row)| (index as Token + 1, Atom { atoms: self, row }))
+    }
+}
+
+/// One predicate of a solved program.
+#[derive(Clone, Copy)]
+pub struct Predicate<'a> {
+    atoms: &'a Atoms,
+    number: u32,
+}
+
+impl<'a> Predicate<'a> {
+    /// Its name and arity.
+    pub fn signature(self) -> &'a Signature {
+        self.atoms.program.signature(self.number)
+    }
+
+    /// Whether `#show` names it, or the program has no `#show`.
+    pub fn is_shown(self) -> bool {
+        self.atoms.program.shown.as_ref().is_none_or(|shown| shown.contains(self.signature()))
+    }
+
+    /// Whether no negative cycle and no choice rule leads to it.
+    pub fn is_stratified(self) -> bool {
+        self.atoms.layers.is_stratified(self.number)
+    }
+
+    /// Its atoms that some stable model holds or the well-founded model leaves undefined.
+    pub fn atoms(self) -> impl Iterator<Item = Atom<'a>> {
+        let Self { atoms, number: predicate } = self;
+        let rows = 0..atoms.database.relations[predicate as usize].len();
+        let all = rows.map(move |row| Atom { atoms, row: Row { predicate, row } });
+        all.filter(|atom| !atom.support().is_empty() || atom.truth() == Truth::Undefined)
+    }
+}
+
+/// One ground atom of a solved program.
+#[derive(Clone, Copy)]
+pub struct Atom<'a> {
+    atoms: &'a Atoms,
+    row: Row,
+}
+
+impl<'a> Atom<'a> {
+    /// Its predicate.
+    pub fn predicate(self) -> Predicate<'a> {
+        Predicate { atoms: self.atoms, number: self.row.predicate }
+    }
+
+    /// Its arguments.
+    #[inline]
+    pub fn arguments(self) -> impl Iterator<Item = Symbol<'a>> {
+        let database = &self.atoms.database;
+        database.tuple(self.row).iter().map(|&value| database.values.get(value))
+    }
+
+    /// The atom as clingo prints it.
+    pub fn spell(self) -> String {
+        self.atoms.database.spell(&self.atoms.program, self.row)
+    }
+
+    /// Its value in the well-founded model.
+    #[inline]
+    pub fn truth(self) -> Truth {
+        self.atoms
+            .supports
+            .numbering
+            .number(self.row)
+            .map_or(Truth::True, |number| self.atoms.truth[number as usize])
+    }
+
+    /// The stable models that hold it.
+    #[inline]
+    pub fn support(self) -> &'a Support {
+        self.atoms.supports.of(self.row)
+    }
+
+    /// Its derivations in each of them, if provenance was asked for.
+    pub fn kprov(self, budget: &Budget) -> Result<Option<Cow<'a, Kprov>>> {
+        self.atoms.provenance.as_ref().map(|provenance| provenance.of(self.row, budget)).transpose()
+    }
+}

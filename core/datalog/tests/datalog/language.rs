@@ -1,0 +1,153 @@
+//! What the parser refuses and how it says so, and programs as people save them.
+
+use detprov_algebra::{Budget, ErrorKind, SpaceId};
+use detprov_datalog::{Options, Program, Symbol};
+use itertools::Itertools;
+
+use crate::{atoms, models, solve, try_solve};
+
+#[track_caller]
+fn assert_refused(kind: ErrorKind, cases: &[(&str, &str)]) {
+    for &(program, message) in cases {
+        let error = try_solve(program, Options::DEFAULT, &Budget::unlimited()).err().expect(program);
+        assert_eq!((error.kind, &*error.message), (kind, message), "{program}");
+    }
+}
+
+#[test]
+fn syntax_errors_give_line_and_column() {
+    assert_refused(
+        ErrorKind::Syntax,
+        &[
+            ("a.\r\nb :- a c.", "syntax error: unexpected \"c\" at line 2, column 8"),
+            ("p(\"é\") $", "syntax error: unexpected \"$\" at line 1, column 8"),
+            ("a :- b", "syntax error: the program ends too soon at line 1, column 7"),
+            ("a :- NOT b.", "syntax error: unexpected \"NOT\" at line 1, column 6"),
+            ("Edge(1,2).", "syntax error: unexpected \"Edge\" at line 1, column 1"),
+            ("p(1,).", "syntax error: unexpected \")\" at line 1, column 5"),
+            ("p(1.5).", "syntax error: unexpected \".\" at line 1, column 4"),
+            ("p(\"a).", "unterminated string at line 1, column 3"),
+            ("p(\"a\\t\").", "invalid escape in a string at line 1, column 5"),
+            ("a. %* b.", "unterminated comment at line 1, column 4"),
+            ("#const a = b. #const b = a.", "#const a is defined by itself at line 1, column 1"),
+            ("#const a = 1..2.", "#const a is not a single value at line 1, column 1"),
+            ("#const a = 1/0.", "#const a has an undefined value at line 1, column 1"),
+        ],
+    );
+    assert_refused(
+        ErrorKind::Duplicate,
+        &[("#const a=1.\n#const a=2.", "#const a is defined again at line 2, column 1")],
+    );
+}
+
+#[test]
+fn an_unsafe_variable_is_named() {
+    assert_refused(
+        ErrorKind::Syntax,
+        &[
+            ("p(X).", "unsafe variable X at line 1, column 3"),
+            ("p(_) :- q.", "unsafe variable _ at line 1, column 3"),
+            ("q(1).\np(X) :- q(X), not r(X, Who).", "unsafe variable Who at line 2, column 24"),
+            (":- q(X), X < Y.", "unsafe variable Y at line 1, column 14"),
+            (":- q(X*X).", "unsafe variable X at line 1, column 6"),
+            (":- X = Y, Y = X.", "unsafe variable X at line 1, column 4"),
+            ("p(1..N).", "unsafe variable N at line 1, column 6"),
+            ("{ p(X) : q(X); r(X) }.", "unsafe variable X at line 1, column 18"),
+            ("{ p(X) : q(X) } X.", "unsafe variable X at line 1, column 17"),
+        ],
+    );
+}
+
+#[test]
+fn the_rest_of_clingo_is_refused_by_name() {
+    assert_refused(
+        ErrorKind::Unsupported,
+        &[
+            ("a ; b.", "unsupported disjunction at line 1, column 3"),
+            ("a | b :- c.", "unsupported disjunction at line 1, column 3"),
+            ("\n:- #count { X : p(X) } > 1.", "unsupported aggregate #count at line 2, column 4"),
+            ("n(N) :- N = #sum { X : p(X) }.", "unsupported aggregate #sum at line 1, column 13"),
+            ("1 #count { X : p(X) }.", "unsupported aggregate #count at line 1, column 3"),
+            (":- 2 { p(X) }.", "unsupported aggregate in a body at line 1, column 6"),
+            (":- not { p(X) } 1.", "unsupported aggregate in a body at line 1, column 8"),
+            ("#minimize { 1 : a }.", "unsupported optimization statement #minimize at line 1, column 1"),
+            (":~ a. [1]", "unsupported weak constraint at line 1, column 1"),
+            ("a :- p(X) : q(X).", "unsupported conditional literal in a body at line 1, column 11"),
+            ("p(f(1)).", "unsupported function term f(...) at line 1, column 3"),
+            (":- f(1) = X.", "unsupported function term f(...) at line 1, column 4"),
+            ("p((1,2)).", "unsupported tuple at line 1, column 4"),
+            ("p(1;2).", "unsupported pool at line 1, column 4"),
+            ("-a.", "unsupported classical negation at line 1, column 1"),
+            ("a :- -p(1).", "unsupported classical negation at line 1, column 6"),
+            ("q(a).\np(-X) :- q(X).", "unsupported classical negation at line 2, column 1"),
+            ("a :- not not b.", "unsupported double negation at line 1, column 6"),
+            ("not a :- b.", "unsupported negation in a head at line 1, column 1"),
+            ("X = 1 :- p(X).", "unsupported comparison in a head at line 1, column 1"),
+            (":- p(X), 1 < X < 3.", "unsupported chain of comparisons at line 1, column 10"),
+            ("#show X : p(X).", "unsupported #show of a term at line 1, column 1"),
+            ("#include \"/etc/hostname\".", "unsupported #include at line 1, column 1"),
+            ("#script (python) $ #end.", "unsupported #script at line 1, column 1"),
+            ("#external a.", "unsupported #external at line 1, column 1"),
+            ("p(#sup).", "unsupported #sup at line 1, column 3"),
+            ("p(@f(1)).", "unsupported external function at line 1, column 3"),
+            ("&diff { a } <= 1.", "unsupported theory atom at line 1, column 1"),
+        ],
+    );
+}
+
+#[test]
+fn integers_have_64_bits_and_never_wrap() {
+    let widest = solve("p(9223372036854775807, -9223372036854775808, 2**62, (-1)**1001).");
+    assert_eq!(
+        atoms(&widest).next().unwrap().spell(),
+        format!("p({},{},{},-1)", i64::MAX, i64::MIN, 1_i64 << 62)
+    );
+    assert_refused(
+        ErrorKind::OutOfRange,
+        &[
+            ("p(9223372036854775808).", "integer out of range at line 1, column 3"),
+            ("p(1).\np(2*X) :- p(X).", "integer out of range at line 2, column 1"),
+            ("p(-9223372036854775808 / -1).", "integer out of range at line 1, column 1"),
+        ],
+    );
+}
+
+#[test]
+fn a_program_means_the_same_however_it_was_saved() {
+    let clean = "p(\"é;\").\nété :- p(X), not hiver. % a comment\nhiver :- not été.\n";
+    let expected = models(&solve(clean));
+    assert_eq!(expected.len(), 2);
+    for saved in [
+        format!("\u{feff}{clean}"),
+        format!("ï»¿{clean}"),
+        clean.replace('\n', "\r\n"),
+        clean.replace('\n', "\r"),
+        clean.replace(' ', "\u{a0}\t"),
+        clean.replace(".\n", ".;\n"),
+    ] {
+        assert_eq!(models(&solve(&saved)), expected, "{saved:?}");
+    }
+}
+
+#[test]
+fn likely_mistakes_get_a_notice() {
+    let notices = solve("e(1,0). p(X) :- e(X).\nq(X/Y) :- e(X,Y).").notices;
+    let messages = notices.iter().map(|notice| &notice.message).collect_vec();
+    assert_eq!(
+        messages,
+        ["e/1 has no rule, fact or table", "an operation is undefined in the rule at line 2, column 1"]
+    );
+    assert!(notices[0].detail.ends_with("There is e/2."));
+}
+
+#[test]
+fn a_table_gets_a_name_that_a_program_can_spell() {
+    let budget = Budget::unlimited();
+    let mut program = Program::parse("", &budget).unwrap();
+    for name in ["edgeList", "Edge List", "2nd", "not", "Été"] {
+        program.table(name, 1).push(&[Symbol::String("a")]);
+    }
+    let solution = program.solve(SpaceId::from_bytes([0; 16]), Options::DEFAULT, &budget).unwrap();
+    let names = solution.atoms.predicates().map(|predicate| &*predicate.signature().name).collect_vec();
+    assert_eq!(names, ["edgeList", "edge_list", "t_2nd", "t_not", "été"]);
+}
