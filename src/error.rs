@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char, c_int};
 
-use detprov_algebra::{Error, Result};
+use detprov_algebra::{Error, ErrorKind, Result};
 use pgrx::pg_sys;
 
 unsafe extern "C-unwind" {
@@ -27,6 +27,7 @@ impl<T> OrRaise<T> for Result<T> {
 
 /// Raises `error` in SQL. Rust frames unwind on the way out.
 pub fn raise(error: &Error) -> ! {
+    let error = &with_names(error);
     let code = pack_sqlstate(error.kind.sqlstate());
     let message = printable(&error.message);
     let detail = error.detail.as_deref().map(printable);
@@ -47,6 +48,16 @@ pub fn raise(error: &Error) -> ! {
         });
     }
     unreachable!("an ERROR does not return")
+}
+
+/// `core` knows spaces only by their identities, and users only by their names.
+fn with_names(error: &Error) -> Error {
+    let ErrorKind::MixedSpaces(left, right) = error.kind else { return error.clone() };
+    let name = |id| match crate::spaces::name_of(id) {
+        Some(name) => format!("\"{name}\""),
+        None => format!("a space that was dropped or replaced ({id})"),
+    };
+    error.clone().detail(format!("The left is from {} and the right from {}.", name(left), name(right)))
 }
 
 /// A SQLSTATE as PostgreSQL keeps it: six bits for each character.

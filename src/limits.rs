@@ -52,7 +52,11 @@ impl Monitor for Backend {
     fn poll(&self, extra: usize) -> Result<()> {
         pgrx::check_for_interrupts!();
         let limit_kb = MAX_MEMORY_KB.get().unsigned_abs() as usize;
-        if HELD.get().max(0).unsigned_abs().saturating_add(extra) / 1024 <= limit_kb {
+        let fits = || HELD.get().max(0).unsigned_abs().saturating_add(extra) / 1024 <= limit_kb;
+        if !fits() {
+            crate::spaces::forget_all();
+        }
+        if fits() {
             return Ok(());
         }
         Err(Error::new(ErrorKind::Limit, "the work needs more memory than detprov.max_memory allows")

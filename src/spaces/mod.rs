@@ -1,1 +1,82 @@
 //! Spaces as schemas: making, finding and dropping them.
+//!
+//! All of a space's state is in tables of its own schema, so rollback, `DROP SCHEMA`, `DROP OWNED`,
+//! replication and dumps need no help. Its table `_detprov_space` is a list of entries: the tries, the
+//! relations, the tokens and the engines' blobs.
+
+pub mod catalog;
+mod create;
+mod describe;
+mod entries;
+mod functions;
+mod heap;
+mod names;
+mod open;
+mod relations;
+mod sql;
+mod tokens;
+mod writer;
+
+use detprov_algebra::{Error, ErrorKind, Result, Space};
+use pgrx::pg_sys::Oid;
+
+pub use create::{create, fresh_id};
+pub use describe::Describe;
+pub use functions::required;
+pub use heap::TableWriter;
+pub use names::Name;
+pub use open::{by_id, forget_all, name_of, of, open, require_exists};
+pub use relations::{Column, Relation};
+pub use sql::{for_each_row, quote};
+pub use tokens::TokenWriter;
+pub use writer::RelationWriter;
+
+/// The start of the name of every table that a space keeps for itself.
+const PRIVATE: &str = "_detprov_";
+
+/// A space in the database, which the caller may use.
+#[derive(Debug)]
+pub struct Stored {
+    /// Its components.
+    pub space: Space,
+    kind: String,
+    /// Its table of entries. Replacing a space makes a new one.
+    entries: Oid,
+    /// The size of its stored form.
+    bytes: usize,
+}
+
+impl Stored {
+    fn schema(&self) -> Oid {
+        catalog::schema_of(self.entries)
+    }
+
+    /// Its name, which is its schema's.
+    pub fn name(&self) -> String {
+        catalog::schema_name(self.schema()).unwrap_or_default()
+    }
+
+    /// What made it: `transactions`, `datalog`, `flat`, and so on.
+    pub fn kind(&self) -> &str {
+        &self.kind
+    }
+
+    /// Fails unless it is of this kind.
+    pub fn require_kind(&self, kind: &str) -> Result<()> {
+        if self.kind == kind {
+            return Ok(());
+        }
+        let message = format!("space \"{}\" is of the kind \"{}\", not \"{kind}\"", self.name(), self.kind);
+        Err(Error::new(ErrorKind::InvalidParameter, message).hint("detprov.spaces lists each space's kind."))
+    }
+
+    /// Fails unless the caller may change it.
+    pub fn require_owner(&self) -> Result<()> {
+        catalog::require_owner(self.schema())
+    }
+
+    /// The quoted, qualified name of one of its relations.
+    pub fn table(&self, name: &str) -> String {
+        format!("{}.{}", quote(&self.name()), quote(name))
+    }
+}

@@ -1,1 +1,28 @@
 //! The types `support` and `kprov`, with their operators and aggregates.
+
+mod aggregates;
+mod datum;
+mod io;
+mod operators;
+mod questions;
+mod scalars;
+mod varlena;
+
+use std::ffi::CString;
+
+use pgrx::pg_sys;
+
+pub use datum::{SqlKprov, SqlSupport};
+pub use scalars::{Id, Jsonb, Numeric};
+pub use varlena::{Image, Varlena};
+
+use crate::spaces::catalog;
+
+/// The quoted name of the schema that holds the types.
+pub fn schema() -> String {
+    crate::spaces::quote(&catalog::schema_name(catalog::extension().schema).unwrap_or_default())
+}
+
+fn type_oid(name: &str) -> pg_sys::Oid {
+    catalog::type_oid(catalog::extension().schema, &CString::new(name).expect("the name has no NUL"))
+}

@@ -12,7 +12,7 @@ const SHARDS: usize = 256;
 
 /// A hash map that, once large, rehashes a small part of itself at a time.
 #[derive(Debug)]
-pub(crate) struct Sharded<K, V> {
+pub struct Sharded<K, V> {
     small: FxHashMap<K, V>,
     shards: Vec<FxHashMap<K, V>>,
 }
@@ -24,10 +24,12 @@ impl<K, V> Default for Sharded<K, V> {
 }
 
 impl<K: Hash + Eq, V> Sharded<K, V> {
+    /// The value of `key`.
     pub fn get(&self, key: &K) -> Option<&V> {
         if self.shards.is_empty() { self.small.get(key) } else { self.shards[shard(key)].get(key) }
     }
 
+    /// Sets the value of `key`, and returns the one that it had.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
         if self.small.len() == SPLIT_AT {
             self.shards.resize_with(SHARDS, FxHashMap::default);

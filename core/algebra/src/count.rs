@@ -30,6 +30,13 @@ impl Count {
         }
     }
 
+    /// As `from_factors`, for factors from outside, which may break its rules.
+    pub fn checked(factors: &[(u32, u32)]) -> Option<Self> {
+        let valid = factors.is_sorted_by(|a, b| a.0 < b.0)
+            && factors.iter().all(|&(base, exponent)| base >= 2 && exponent >= 1);
+        valid.then(|| Self::from_factors(factors))
+    }
+
     /// The number itself, unless it is plain that it has more than `bits` bits.
     pub fn value_within(&self, bits: u64) -> Option<BigUint> {
         let factors = match self {

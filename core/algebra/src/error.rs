@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::SpaceId;
+
 /// The result of anything that can be refused.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -12,6 +14,8 @@ pub enum ErrorKind {
     Unsupported,
     /// An argument whose value makes no sense.
     InvalidParameter,
+    /// Values of these two spaces in one operation.
+    MixedSpaces(SpaceId, SpaceId),
     /// A NULL where a value is needed.
     NullValue,
     /// A number outside its range.
@@ -45,7 +49,7 @@ impl ErrorKind {
     pub fn sqlstate(&self) -> &str {
         match self {
             Self::Unsupported => "0A000",
-            Self::InvalidParameter => "22023",
+            Self::InvalidParameter | Self::MixedSpaces(..) => "22023",
             Self::NullValue => "22004",
             Self::OutOfRange => "22003",
             Self::InvalidText => "22P02",

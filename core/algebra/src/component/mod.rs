@@ -10,7 +10,7 @@ use itertools::Either;
 use roaring::RoaringBitmap;
 
 pub use builder::ComponentBuilder;
-pub(crate) use trie::Trie;
+pub(crate) use trie::{Names, Trie};
 
 use crate::{Budget, Error, ErrorKind, Leaves, Result};
 

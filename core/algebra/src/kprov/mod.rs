@@ -2,6 +2,7 @@
 //!
 //! For each monomial the determinations are split by its coefficient there, which makes the sum canonical.
 
+mod evaluate;
 mod monomial;
 pub(crate) mod polynomial;
 mod sum;
@@ -10,6 +11,7 @@ use num_bigint::BigUint;
 use num_traits::{One, Zero};
 use smallvec::{SmallVec, smallvec};
 
+pub use evaluate::Valuation;
 pub use monomial::{Monomial, Token};
 pub use polynomial::Polynomial;
 pub use sum::KprovSum;

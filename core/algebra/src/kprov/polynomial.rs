@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use itertools::Itertools;
 use num_bigint::BigUint;
 use num_traits::One;
 
 use super::Monomial;
+use crate::{Budget, Result};
 
 /// Distinct monomials in order, each with a positive coefficient.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -16,6 +16,17 @@ impl Polynomial {
     /// Each monomial, with its coefficient.
     pub fn terms(&self) -> &[(Monomial, BigUint)] {
         &self.0
+    }
+
+    /// What `Display` writes, for a polynomial that may be long.
+    pub fn to_text(&self, budget: &Budget) -> Result<String> {
+        let mut text = String::new();
+        for (monomial, coefficient) in &self.0 {
+            budget.spend(1 + monomial.factors().len() + coefficient.bits() as usize / 64)?;
+            text += if text.is_empty() { "" } else { " + " };
+            text += &product(coefficient, monomial).to_string();
+        }
+        Ok(if text.is_empty() { "0".to_owned() } else { text })
     }
 
     /// Its value with every token 1: the number of copies of the tuple.
@@ -35,9 +46,6 @@ pub(crate) fn product(coefficient: &BigUint, monomial: &Monomial) -> impl fmt::D
 
 impl fmt::Display for Polynomial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.is_empty() {
-            return f.write_str("0");
-        }
-        write!(f, "{}", self.0.iter().map(|(monomial, times)| product(times, monomial)).format(" + "))
+        f.write_str(&self.to_text(&Budget::unlimited()).map_err(|_| fmt::Error)?)
     }
 }

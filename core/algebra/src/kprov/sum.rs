@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use itertools::Itertools;
 use num_bigint::BigUint;
+use rustc_hash::FxHashMap;
 
 use super::{Kprov, Term, Terms};
 use crate::balanced::Balanced;
@@ -24,6 +25,24 @@ pub struct KprovSum {
 impl KprovSum {
     pub(crate) fn of(frame: Frame) -> Self {
         Self { frame: Some(frame), ..Self::default() }
+    }
+
+    /// The sum of terms from outside, whose supports may disagree about a component.
+    pub(crate) fn checked(
+        frame: Frame,
+        terms: impl IntoIterator<Item = Term>,
+        budget: &Budget,
+    ) -> Result<Kprov> {
+        let mut known = FxHashMap::default();
+        let mut sum = Self::of(frame);
+        for term in terms {
+            for variable in term.support.variables() {
+                budget.tick()?;
+                known.entry(variable.component).or_insert_with(|| variable.clone()).require_same(variable)?;
+            }
+            sum.push_term(term, budget)?;
+        }
+        sum.total(budget)
     }
 
     /// The space of the values so far.

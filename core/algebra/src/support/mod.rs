@@ -13,10 +13,11 @@ use num_bigint::BigUint;
 use num_traits::{ToPrimitive, Zero};
 
 pub use builder::DiagramBuilder;
+pub(crate) use builder::Nodes;
 pub use fold::Fold;
 
 use crate::count::Count;
-use crate::{Budget, Error, ErrorKind, Leaves, Result, SpaceId};
+use crate::{Budget, Component, Error, ErrorKind, Leaves, Result, SpaceId};
 
 /// What every value knows of its space.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -36,6 +37,13 @@ impl Frame {
         if self.id == other.id { Self::misfit() } else { self.id.mixed_with(other.id) }
     }
 
+    /// The only component of a space of this size that has just one.
+    pub fn sole_variable(&self) -> Option<Variable> {
+        let Count::Small(size) = self.size else { return None };
+        let variable = Variable { component: 0, size: size.try_into().ok()?, stride: Count::Small(1) };
+        variable.fits(self).then_some(variable)
+    }
+
     pub fn misfit() -> Error {
         Error::new(ErrorKind::InvalidParameter, "a value does not fit the space that it names")
             .detail("Its components or their sizes differ from the space's.")
@@ -46,7 +54,7 @@ impl Frame {
 impl SpaceId {
     /// The error for an operation on values of this space and of `other`.
     pub fn mixed_with(self, other: Self) -> Error {
-        Error::new(ErrorKind::InvalidParameter, "cannot combine supports from different spaces")
+        Error::new(ErrorKind::MixedSpaces(self, other), "cannot combine supports from different spaces")
             .detail(format!("The left is from space {self} and the right from space {other}."))
             .hint("Use detprov.compare(), or detprov.lift() both into one ambient space.")
     }
@@ -62,6 +70,18 @@ pub(crate) struct Variable {
 }
 
 impl Variable {
+    /// Whether a diagram over a space of that size could read this component.
+    pub fn fits(&self, frame: &Frame) -> bool {
+        let divides = match (&self.stride, &frame.size) {
+            (Count::Small(0), _) | (_, Count::Small(0)) => false,
+            (Count::Small(stride), Count::Small(size)) => {
+                stride.checked_mul(self.size.into()).is_some_and(|span| size.is_multiple_of(span))
+            }
+            (_, size) => !matches!(size, Count::Small(_)),
+        };
+        divides && (2..=Component::MAX_LEAVES).contains(&self.size) && self.component < u32::MAX
+    }
+
     #[inline]
     pub fn require_same(&self, other: &Self) -> Result<()> {
         if self == other { Ok(()) } else { Err(Frame::misfit()) }

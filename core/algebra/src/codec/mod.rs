@@ -1,0 +1,11 @@
+//! The binary formats: values as stored and as sent, and spaces. docs/formats.md is their specification.
+
+mod bytes;
+mod dense;
+mod fingerprint;
+mod reduce;
+mod space;
+mod values;
+
+pub use reduce::Reduction;
+pub use values::Form;

@@ -1,0 +1,259 @@
+//! Writes rows straight into a new table's heap, as `CREATE TABLE AS` does.
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use pgrx::PgRelation;
+use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
+
+use super::{Column, catalog};
+use crate::text;
+use crate::types::Varlena;
+
+/// Room for the columns of one row.
+pub(super) struct Row {
+    description: pg_sys::TupleDesc,
+    values: Vec<Datum>,
+    nulls: Vec<bool>,
+    columns: Vec<Option<Datum>>,
+}
+
+impl Row {
+    /// # Safety
+    /// `description` outlives the row.
+    pub unsafe fn new(description: pg_sys::TupleDesc) -> Self {
+        // SAFETY: the caller's promise.
+        let width = unsafe { (*description).natts } as usize;
+        Self { description, values: vec![0.into(); width], nulls: vec![false; width], columns: Vec::new() }
+    }
+
+    /// # Safety
+    /// `tuple` has the row's description.
+    pub unsafe fn read(&mut self, tuple: pg_sys::HeapTuple) -> &[Option<Datum>] {
+        // SAFETY: the caller's promise; both arrays have a place for each column.
+        unsafe {
+            pg_sys::heap_deform_tuple(
+                tuple,
+                self.description,
+                self.values.as_mut_ptr(),
+                self.nulls.as_mut_ptr(),
+            )
+        };
+        self.columns.clear();
+        self.columns
+            .extend(self.values.iter().zip(&self.nulls).map(|(&value, &null)| (!null).then_some(value)));
+        &self.columns
+    }
+
+    fn form(&mut self, first: &[Option<Datum>], last: &[Option<Datum>]) -> pg_sys::HeapTuple {
+        assert_eq!(first.len() + last.len(), self.values.len(), "a row has a value for each column");
+        for (at, value) in first.iter().chain(last).enumerate() {
+            (self.values[at], self.nulls[at]) = (value.unwrap_or(0.into()), value.is_none());
+        }
+        // SAFETY: both arrays have a place for each column.
+        unsafe {
+            pg_sys::heap_form_tuple(self.description, self.values.as_mut_ptr(), self.nulls.as_mut_ptr())
+        }
+    }
+}
+
+/// Appends rows to a table that was just made. It must be finished in the subtransaction that opened it.
+pub struct TableWriter {
+    table: PgRelation,
+    row: Row,
+    /// For each column, its type's length, and whether it is passed by value.
+    layouts: Vec<(i16, bool)>,
+    /// For each column, its input function once that is needed, with the function's other two arguments.
+    inputs: Vec<(pg_sys::FmgrInfo, Oid, i32)>,
+    bulk: pg_sys::BulkInsertState,
+    command: pg_sys::CommandId,
+    /// Lives as long as the writer.
+    memory: pg_sys::MemoryContext,
+    /// Emptied after each row.
+    scratch: pg_sys::MemoryContext,
+}
+
+impl TableWriter {
+    pub(super) fn open(table: Oid, columns: &[Column]) -> Result<Self> {
+        let table = catalog::try_open(table, pg_sys::RowExclusiveLock).expect("the table was just made");
+        let types = |columns: &[Column]| columns.iter().map(|column| column.type_oid).collect::<Vec<_>>();
+        let description = table.tuple_desc();
+        let layouts: Vec<_> = description.iter().map(|column| (column.attlen, column.attbyval)).collect();
+        drop(description);
+        let indexed = table.indices(pg_sys::AccessShareLock as i32).next().is_some();
+        if indexed
+            || layouts.len() != columns.len()
+            || types(&Column::of_table(table.oid())?) != types(columns)
+        {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                "an event trigger changed a new table of the space",
+            ));
+        }
+        // SAFETY: the table stays open, and the contexts live until `drop` or the transaction's end.
+        unsafe {
+            let child = |parent| {
+                let (first, most) = (pg_sys::ALLOCSET_DEFAULT_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
+                pg_sys::AllocSetContextCreateInternal(
+                    parent,
+                    c"detprov writer".as_ptr(),
+                    0,
+                    first as _,
+                    most as _,
+                )
+            };
+            let memory = child(pg_sys::CurTransactionContext);
+            let bulk = within(memory, || pg_sys::GetBulkInsertState());
+            let (row, command) = (Row::new(table.rd_att), pg_sys::GetCurrentCommandId(true));
+            Ok(Self {
+                table,
+                row,
+                layouts,
+                inputs: Vec::new(),
+                bulk,
+                command,
+                memory,
+                scratch: child(memory),
+            })
+        }
+    }
+
+    /// Appends a row. Each datum must be of its column's type.
+    pub fn push(&mut self, values: &[Option<Datum>]) -> Result<()> {
+        self.insert(values, &[]);
+        Ok(())
+    }
+
+    /// Makes the rows visible to later statements.
+    pub fn finish(self) -> Result<()> {
+        drop(self);
+        // SAFETY: we are in a transaction.
+        unsafe { pg_sys::CommandCounterIncrement() };
+        Ok(())
+    }
+
+    /// Appends the row whose columns are `first` and then `last`, and returns its place.
+    pub(super) fn insert(&mut self, first: &[Option<Datum>], last: &[Option<Datum>]) -> ItemPointerData {
+        pgrx::check_for_interrupts!();
+        // SAFETY: the tuple has the table's description, and the table has no index or trigger to keep up.
+        unsafe {
+            let place = within(self.scratch, || {
+                let tuple = self.row.form(first, last);
+                let options = pg_sys::HEAP_INSERT_SKIP_FSM as i32;
+                pg_sys::heap_insert(self.table.as_ptr(), tuple, self.command, options, self.bulk);
+                (*tuple).t_self
+            });
+            pg_sys::MemoryContextReset(self.scratch);
+            place
+        }
+    }
+
+    /// Replaces the last two columns of a row that was appended, by what `change` makes of them.
+    pub(super) fn amend<T>(
+        &mut self,
+        place: ItemPointerData,
+        change: impl FnOnce([Option<Varlena>; 2]) -> Result<T>,
+        datums: impl FnOnce(&T) -> [Option<Datum>; 2],
+    ) -> Result<()> {
+        let table = self.table.as_ptr();
+        // SAFETY: this writer put the row there, with two variable-length columns last. Its buffer stays
+        // pinned until its columns are copied.
+        unsafe {
+            if self.command == pg_sys::GetCurrentCommandId(true) {
+                pg_sys::CommandCounterIncrement();
+            }
+            let mut old = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+            let mut buffer = 0;
+            let found = pg_sys::heap_fetch(
+                table,
+                &raw mut pg_sys::SnapshotSelfData,
+                &raw mut old,
+                &raw mut buffer,
+                false,
+            );
+            assert!(found, "the row was appended in this transaction");
+            let result = within(self.scratch, || {
+                let columns = self.row.read(&raw mut old).to_vec();
+                let (first, last) = columns.split_last_chunk::<2>().expect("a relation has its annotations");
+                let changed = change(last.map(|datum| datum.map(|datum| Varlena::new(datum))))?;
+                let new = self.row.form(first, &datums(&changed));
+                #[cfg(feature = "pg15")]
+                pg_sys::simple_heap_update(table, &raw mut old.t_self, new);
+                #[cfg(not(feature = "pg15"))]
+                pg_sys::simple_heap_update(table, &raw mut old.t_self, new, &mut 0);
+                Ok(())
+            });
+            pg_sys::ReleaseBuffer(buffer);
+            pg_sys::MemoryContextReset(self.scratch);
+            result
+        }
+    }
+
+    /// Reads the first columns of a row from text. The datums last until the next row is appended.
+    pub(super) fn parse(&mut self, texts: &[Option<&str>]) -> Vec<Option<Datum>> {
+        // SAFETY: each function is its column's own, and keeps its cache in the writer's memory.
+        unsafe {
+            if self.inputs.is_empty() {
+                for column in self.table.tuple_desc().iter() {
+                    let (mut function, mut parameter, mut info) = Default::default();
+                    pg_sys::getTypeInputInfo(column.atttypid, &raw mut function, &raw mut parameter);
+                    pg_sys::fmgr_info_cxt(function, &raw mut info, self.memory);
+                    self.inputs.push((info, parameter, column.atttypmod));
+                }
+            }
+            let read =
+                |(text, (info, parameter, typmod)): (&Option<&str>, &mut (pg_sys::FmgrInfo, Oid, i32))| {
+                    let text = text::to_server((*text)?);
+                    Some(pg_sys::InputFunctionCall(info, text.as_ptr().cast_mut(), *parameter, *typmod))
+                };
+            within(self.scratch, || texts.iter().zip(&mut self.inputs).map(read).collect())
+        }
+    }
+
+    /// Appends bytes that are equal for two rows just when their first columns are, byte for byte.
+    pub(super) fn image(&self, values: &[Option<Datum>], out: &mut Vec<u8>) {
+        let mut put = |bytes: &[u8]| {
+            out.extend((bytes.len() as u32).to_ne_bytes());
+            out.extend_from_slice(bytes);
+        };
+        for (value, &(length, by_value)) in values.iter().zip(&self.layouts) {
+            // SAFETY: the datum is of its column's type, and no column is of a type that ends with NUL.
+            match *value {
+                None => put(&[]),
+                Some(datum) if by_value => put(&(datum.value() as u64).to_le_bytes()[..length as usize]),
+                Some(datum) if length > 0 => {
+                    put(unsafe { std::slice::from_raw_parts(datum.cast_mut_ptr(), length as usize) })
+                }
+                Some(datum) => {
+                    put(&[1]);
+                    put(&unsafe { Varlena::new(datum) });
+                }
+            }
+        }
+    }
+}
+
+impl Drop for TableWriter {
+    fn drop(&mut self) {
+        // After an error, the abort releases both.
+        if !std::thread::panicking() {
+            // SAFETY: neither is used again.
+            unsafe {
+                pg_sys::FreeBulkInsertState(self.bulk);
+                pg_sys::MemoryContextDelete(self.memory);
+            }
+        }
+    }
+}
+
+/// Runs `work` in a memory context. After an error, whoever catches it sets the context.
+///
+/// # Safety
+/// `context` is alive.
+unsafe fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let previous = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, context);
+        let result = work();
+        pg_sys::CurrentMemoryContext = previous;
+        result
+    }
+}

@@ -1,0 +1,228 @@
+//! A space's annotated relations and its engine's side tables: their names and their columns.
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use itertools::Itertools;
+use pgrx::IntoDatum;
+use pgrx::pg_sys::{self, InvalidOid, Oid};
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+
+use super::create::drop_alone;
+use super::entries::{self, Kind};
+use super::names::{require_identifier, shortened};
+use super::sql::execute;
+use super::{PRIVATE, RelationWriter, Stored, TableWriter, catalog, quote};
+use crate::text;
+use crate::types::{SqlKprov, SqlSupport};
+
+/// Names that a tuple's own column cannot have: the annotations', and the system's.
+const RESERVED_COLUMNS: [&str; 8] = ["support", "kprov", "ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"];
+
+/// A column of a table to be made.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Column {
+    /// Its name.
+    pub name: String,
+    /// Its type.
+    pub type_oid: Oid,
+    /// The type's modifier, or -1.
+    pub typmod: i32,
+    /// Its collation, or the invalid OID for the type's own.
+    pub collation: Oid,
+}
+
+impl Column {
+    /// A column with no modifier or collation.
+    pub fn new(name: impl Into<String>, type_oid: Oid) -> Self {
+        Self { name: name.into(), type_oid, typmod: -1, collation: InvalidOid }
+    }
+
+    /// The column `support support`.
+    pub fn support() -> Self {
+        Self::new("support", SqlSupport::type_oid())
+    }
+
+    /// The column `kprov kprov`.
+    pub fn kprov() -> Self {
+        Self::new("kprov", SqlKprov::type_oid())
+    }
+
+    /// The columns of a table, without those that were dropped.
+    pub fn of_table(table: Oid) -> Result<Vec<Self>> {
+        let table = catalog::try_open(table, pg_sys::AccessShareLock).ok_or_else(|| no_table(table))?;
+        let description = table.tuple_desc();
+        let columns = description.iter().filter(|column| !column.attisdropped).map(|column| Self {
+            // SAFETY: a name ends with NUL.
+            name: unsafe { text::from_server_cstr(column.attname.data.as_ptr()) },
+            type_oid: column.atttypid,
+            typmod: column.atttypmod,
+            collation: column.attcollation,
+        });
+        Ok(columns.collect())
+    }
+
+    fn definition(&self) -> String {
+        let collation = catalog::collation_name(self.collation).map(|name| format!(" COLLATE {name}"));
+        let type_name = catalog::type_name(self.type_oid, self.typmod);
+        format!("{} {type_name}{}", quote(&self.name), collation.unwrap_or_default())
+    }
+}
+
+fn no_table(table: Oid) -> Error {
+    Error::new(ErrorKind::Undefined, format!("the table with OID {} does not exist", table.to_u32()))
+}
+
+/// An annotated relation: a table in the space's schema, with its tuple's columns, `support` and `kprov`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Relation {
+    /// Its name in the space.
+    pub name: String,
+    /// The schema and the name of the plain table that it stands for.
+    pub source: Option<(String, String)>,
+    /// What its tuple's columns are called in the plain table or the query.
+    pub columns: Vec<String>,
+}
+
+impl Relation {
+    /// What its tuple's columns are called in the space: a name that is reserved or repeated gets `_`s.
+    pub fn stored_columns(&self) -> Vec<String> {
+        let mut taken: FxHashSet<String> = RESERVED_COLUMNS.map(String::from).into_iter().collect();
+        let keeps: Vec<bool> = self.columns.iter().map(|name| taken.insert(name.clone())).collect();
+        let rename = |(name, keeps): (&String, bool)| {
+            let mut others = (1..).map(|length| shortened(&format!("{name}{}", "_".repeat(length))));
+            if keeps { Some(name.clone()) } else { others.find(|name| taken.insert(name.clone())) }
+        };
+        self.columns.iter().zip(keeps).filter_map(rename).collect()
+    }
+}
+
+impl Stored {
+    fn has_table(&self, name: &str) -> bool {
+        catalog::table_oid(self.schema(), name).is_some()
+    }
+
+    fn create_table(&self, name: &str, columns: &[Column]) -> Result<TableWriter> {
+        let definitions = columns.iter().map(Column::definition).join(", ");
+        execute(&format!("CREATE TABLE {} ({definitions}) USING heap", self.table(name)), &[]);
+        TableWriter::open(catalog::table_oid(self.schema(), name).expect("it was just made"), columns)
+    }
+
+    fn start_relation(
+        &self,
+        name: String,
+        source: Option<(String, String)>,
+        columns: &[Column],
+    ) -> Result<RelationWriter> {
+        let relation =
+            Relation { name, source, columns: columns.iter().map(|column| column.name.clone()).collect() };
+        let renamed = columns
+            .iter()
+            .zip(relation.stored_columns())
+            .map(|(column, name)| Column { name, ..column.clone() });
+        let columns: Vec<Column> = renamed.chain([Column::support(), Column::kprov()]).collect();
+        self.add_entry(Kind::Relation, &relation.name, &relation, None)?;
+        Ok(RelationWriter::new(self.create_table(&relation.name, &columns)?, relation))
+    }
+
+    /// Makes a relation of exactly this name, in place of an earlier one. It never replaces one that stands
+    /// for a plain table.
+    pub fn create_relation(&self, name: &str, columns: &[Column]) -> Result<RelationWriter> {
+        self.change()?;
+        require_identifier("relation", name)?;
+        if name.starts_with(PRIVATE) {
+            return Err(Error::new(
+                ErrorKind::InvalidParameter,
+                format!("a relation cannot be named \"{name}\""),
+            )
+            .detail(format!("Names that start with \"{PRIVATE}\" are the space's own.")));
+        }
+        if self.has_table(name) {
+            if self.relation(name)?.is_some_and(|earlier| earlier.source.is_some()) {
+                let message = format!("space \"{}\" already has a table \"{name}\"", self.name());
+                return Err(Error::new(ErrorKind::Duplicate, message).hint("Choose another name."));
+            }
+            self.drop_relation(name)?;
+        }
+        self.start_relation(name.to_owned(), None, columns)
+    }
+
+    /// Makes the relation that stands for a plain table. It has the table's name or, if that is taken,
+    /// `<schema>_<table>`, and then `_`s.
+    pub fn create_relation_for(&self, table: Oid) -> Result<RelationWriter> {
+        self.change()?;
+        let source = catalog::schema_name(catalog::schema_of(table)).zip(catalog::table_name(table));
+        let (schema, plain) = source.ok_or_else(|| no_table(table))?;
+        let stem = format!("{schema}_{plain}");
+        let others =
+            (0..).map(|length| shortened(&format!("{}{}", stem.trim_start_matches('_'), "_".repeat(length))));
+        let mut names = std::iter::once(plain.clone()).chain(others);
+        let name =
+            names.find(|name| !name.starts_with(PRIVATE) && !self.has_table(name)).expect("names never end");
+        self.start_relation(name, Some((schema, plain)), &Column::of_table(table)?)
+    }
+
+    /// Its relations, by name.
+    pub fn relations(&self) -> Result<Vec<Relation>> {
+        let listed = entries::all(&self.read()?, Kind::Relation, |entry| entry.data::<Relation>())?;
+        // A table that was dropped by hand leaves its entry, so a later entry of the name is the right one.
+        let latest = listed.into_iter().rev().unique_by(|relation| relation.name.clone());
+        Ok(latest
+            .filter(|relation| self.has_table(&relation.name))
+            .sorted_by(|a, b| a.name.cmp(&b.name))
+            .collect())
+    }
+
+    /// The relation of this name.
+    pub fn relation(&self, name: &str) -> Result<Option<Relation>> {
+        let read = |entry: entries::Entry| (entry.key == name).then(|| entry.data::<Relation>()).transpose();
+        let latest = entries::all(&self.read()?, Kind::Relation, read)?.into_iter().flatten().last();
+        Ok(latest.filter(|_| self.has_table(name)))
+    }
+
+    /// Drops a relation, if there is one of this name. Tokens that other relations hold keep their meaning.
+    pub fn drop_relation(&self, name: &str) -> Result<()> {
+        self.change()?;
+        let Some(relation) = self.relation(name)? else { return Ok(()) };
+        self.spell_out_tokens(&relation)?;
+        let action = format!("replace or drop relation \"{name}\"");
+        drop_alone(&format!("DROP TABLE {}", self.table(name)), &action, "Drop those first.");
+        self.remove_entries(Kind::Relation, name);
+        Ok(())
+    }
+
+    /// Makes a table for the engine's own use, in place of an earlier one.
+    pub fn create_side_table(&self, name: &str, columns: &[Column]) -> Result<TableWriter> {
+        self.drop_side_table(name)?;
+        self.add_entry(Kind::Table, &side_key(name), &(), None)?;
+        self.create_table(&side_name(name), columns)
+    }
+
+    /// Whether there is a side table of this name.
+    pub fn has_side_table(&self, name: &str) -> bool {
+        self.has_table(&side_name(name))
+    }
+
+    /// The quoted, qualified name of a side table.
+    pub fn side_table(&self, name: &str) -> String {
+        self.table(&side_name(name))
+    }
+
+    /// Drops a side table, if there is one of this name.
+    pub fn drop_side_table(&self, name: &str) -> Result<()> {
+        self.change()?;
+        assert_ne!(side_name(name), catalog::ENTRIES, "that name is the store's");
+        if self.has_side_table(name) {
+            execute(&format!("DROP TABLE {}", self.side_table(name)), &[]);
+            self.remove_entries(Kind::Table, &side_key(name));
+        }
+        Ok(())
+    }
+}
+
+fn side_name(name: &str) -> String {
+    shortened(&format!("{PRIVATE}{name}"))
+}
+
+fn side_key(name: &str) -> String {
+    side_name(name).split_off(PRIVATE.len())
+}

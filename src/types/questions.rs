@@ -1,0 +1,102 @@
+//! What can be asked of a support or a kprov. Each question fails once the value's space is gone.
+
+use detprov_algebra::{Kprov, Polynomial, Result, Support, Valuation};
+use pgrx::iter::SetOfIterator;
+use pgrx::{FromDatum, pg_extern, pg_sys};
+
+use super::{Id, Image, Jsonb, Numeric, SqlKprov, SqlSupport, Varlena};
+use crate::error::OrRaise;
+use crate::limits::budget;
+use crate::spaces;
+use crate::text::Text;
+
+fn qdepth(support: &Support) -> Result<i32> {
+    Ok(spaces::by_id(support.space())?.space.qdepth(support, &budget())? as i32)
+}
+
+#[pg_extern(sql = false)]
+fn support_qdepth(support: SqlSupport) -> i32 {
+    qdepth(&support).or_raise()
+}
+
+#[pg_extern(sql = false)]
+fn kprov_qdepth(kprov: SqlKprov) -> i32 {
+    qdepth(&kprov.support(&budget()).or_raise()).or_raise()
+}
+
+#[pg_extern(sql = false)]
+fn support_status(support: SqlSupport) -> &'static str {
+    spaces::require_exists(support.space()).or_raise();
+    support.status().as_str()
+}
+
+#[pg_extern(sql = false)]
+fn support_ratio(support: SqlSupport) -> f64 {
+    spaces::require_exists(support.space()).or_raise();
+    support.ratio()
+}
+
+#[pg_extern(sql = false)]
+fn support_probability(support: SqlSupport) -> f64 {
+    spaces::by_id(support.space()).or_raise().space.probability(&support, &budget()).or_raise()
+}
+
+#[pg_extern(sql = false)]
+fn support_cardinality(support: SqlSupport) -> Numeric {
+    Numeric(spaces::by_id(support.space()).or_raise().space.cardinality(&support, &budget()).or_raise())
+}
+
+#[pg_extern(sql = false)]
+fn support_members(support: SqlSupport) -> SetOfIterator<'static, Numeric> {
+    let stored = spaces::by_id(support.space()).or_raise();
+    let mut members = stored.space.members(&support).or_raise();
+    SetOfIterator::new(std::iter::from_fn(move || {
+        members.advance().map(|next| Numeric(stored.space.id_of(next)))
+    }))
+}
+
+fn conditioned(kprov: &Kprov, id: &Id) -> Result<Polynomial> {
+    let space = &spaces::by_id(kprov.space())?.space;
+    space.check_kprov(kprov)?;
+    Ok(kprov.at(&id.locate(space)?))
+}
+
+#[pg_extern(sql = false)]
+fn kprov_conditioned(kprov: SqlKprov, id: Id) -> Text {
+    conditioned(&kprov, &id).or_raise().to_text(&budget()).or_raise().into()
+}
+
+#[pg_extern(sql = false)]
+fn kprov_multiplicity(kprov: SqlKprov, id: Id) -> Numeric {
+    Numeric(conditioned(&kprov, &id).or_raise().multiplicity())
+}
+
+/// The last semiring and weights at one place in a query, which every row usually repeats.
+struct LastValuation {
+    semiring: Text,
+    weights: Option<Vec<u8>>,
+    valuation: Valuation,
+}
+
+#[pg_extern(sql = false)]
+fn kprov_evaluate(
+    kprov: Option<SqlKprov>,
+    id: Option<Id>,
+    semiring: Option<Text>,
+    weights: Option<Varlena>,
+    fcinfo: pg_sys::FunctionCallInfo,
+) -> Option<Jsonb> {
+    let (kprov, id, semiring) = (kprov?, id?, semiring?);
+    let weights = weights.as_deref();
+    // SAFETY: only this function uses the call site's cache.
+    let mut last = unsafe { pgrx::pg_func_extra(fcinfo, || None::<LastValuation>) };
+    let known = last.take().filter(|last| last.semiring == semiring && last.weights.as_deref() == weights);
+    let last = last.insert(known.unwrap_or_else(|| {
+        // SAFETY: the argument is a jsonb.
+        let json = weights
+            .and_then(|bytes| unsafe { Jsonb::from_datum(Image::of(bytes).or_raise().borrow(), false) });
+        let valuation = Valuation::new(&semiring, json.as_ref().map_or("{}", |json| &json.0)).or_raise();
+        LastValuation { semiring, weights: weights.map(<[u8]>::to_vec), valuation }
+    }));
+    Some(Jsonb(last.valuation.evaluate(&conditioned(&kprov, &id).or_raise(), &budget()).or_raise()))
+}
