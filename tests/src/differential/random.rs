@@ -110,7 +110,13 @@ impl Generator {
         let fragments =
             if read_only { READS } else { own.map_or(PLAIN.fragments, |feature| feature.fragments) };
         let fragment = fragments.choose(&mut self.rng).unwrap();
-        self.lines(fragment)
+        // An upsert that moves a row to another partition is an error of the script, and no outcome.
+        let is_partitioned = self.features.iter().any(|feature| feature.name == PARTITIONS.name);
+        self.lines(&if is_partitioned {
+            fragment.replace("excluded.v|k = 4", "excluded.v|v = 4")
+        } else {
+            fragment.to_string()
+        })
     }
 
     fn lines(&mut self, pattern: &str) -> Vec<String> {

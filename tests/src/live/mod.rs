@@ -20,6 +20,8 @@ pub use workload::{LEVELS, Outcome, Script, Workload, statements};
 /// Deleting rows is much faster than `TRUNCATE`. It keeps heap order until the first page fills and is pruned.
 const RUNS_PER_TRUNCATE: usize = 4;
 const WORKLOADS_PER_VACUUM: usize = 40;
+/// At least two minutes.
+const MOST_SILENCES: usize = 60_000;
 
 /// Lists a schema's tables that hold rows, with the columns that can be written.
 pub fn tables_query(schema: &str) -> String {
@@ -215,6 +217,10 @@ impl<'a> Run<'a> {
             schedule.push(self.terminals[who].left[0].name.clone());
             glued = self.terminals[who].is_at_savepoint().then_some(who);
             let query = self.terminals[who].next_query()?;
+            // pg_safe_snapshot_blocking_pids can mistake a backend's earlier transaction for the one that waits.
+            if query.contains("DEFERRABLE") && self.loaded.workload.scripts[who].session {
+                self.oracle.wires[who] = Wire::connect(&self.oracle.server.socket);
+            }
             self.oracle.wires[who].send(&query);
             self.settle(who)?;
             while let woken @ [_, ..] = &self.unblocked()?[..] {
@@ -241,7 +247,7 @@ impl<'a> Run<'a> {
 
     /// Lets a statement run until it ends or waits.
     fn settle(&mut self, who: usize) -> Result<(), String> {
-        loop {
+        for _ in 0..MOST_SILENCES {
             match self.oracle.wires[who].event() {
                 Event::Done(reply) => {
                     if self.terminals[who].record(&reply, &mut self.outcome)? {
@@ -257,6 +263,7 @@ impl<'a> Run<'a> {
                 }
             }
         }
+        Err("a statement neither ends nor waits".to_owned())
     }
 
     fn awaits_snapshot(&mut self, who: usize) -> Result<bool, String> {

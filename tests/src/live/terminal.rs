@@ -1,7 +1,7 @@
 //! One script, typed into a live connection a step at a time.
 //!
 //! It reads scripts by itself, so that a fault in detprov's reader cannot hide in both sides of a comparison.
-//! It knows `\gset`, `:x`, `:{?x}` and, inside a transaction, `\if`, `\else` and `\endif`.
+//! It knows `\gset`, `:x`, `:{?x}`, `\set` before a transaction, and `\if`, `\else` and `\endif` inside one.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +11,7 @@ use super::{Outcome, Script};
 enum Line {
     Step { number: u32, sql: String, gset: bool },
     End(String),
+    Set(String, String),
     If(String),
     Else,
     EndIf,
@@ -28,12 +29,17 @@ pub fn transactions(script: &Script, level: &str) -> Result<Vec<Transaction>, St
     let (mut all, mut lines) =
         (Vec::new(), script.lines.iter().map(|line| line.trim_end_matches(';')).peekable());
     while lines.peek().is_some() {
+        let mut body = Vec::new();
+        while let Some(line) = lines.next_if(|line| line.starts_with("\\set ")) {
+            let (name, value) = line["\\set ".len()..].split_once(' ').ok_or("\\set needs a value")?;
+            body.push(Line::Set(name.to_owned(), value.to_owned()));
+        }
         let modes = lines.next_if(|line| line.starts_with("BEGIN")).map(|line| &line["BEGIN".len()..]);
         let mut begin = format!("BEGIN ISOLATION LEVEL {level};");
         if let Some(modes) = modes.filter(|modes| !modes.is_empty()) {
             begin += &format!("SET TRANSACTION {modes};");
         }
-        let (mut body, mut number, mut depth) = (Vec::new(), 0, 0);
+        let (mut number, mut depth) = (0, 0);
         for line in lines.by_ref() {
             body.push(match line {
                 "COMMIT" | "ROLLBACK" => Line::End(line.to_owned()),
@@ -118,6 +124,7 @@ impl<'a> Terminal<'a> {
                     "f" | "false" => self.skip_branch(),
                     other => return Err(format!("\\if {other}")),
                 },
+                Line::Set(name, value) => drop(self.variables.insert(name.clone(), value.clone())),
                 Line::Else => self.skip_branch(),
                 Line::EndIf => {}
             }

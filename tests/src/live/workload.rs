@@ -63,6 +63,13 @@ impl Workload {
         workloads.collect()
     }
 
+    /// The workloads of a file of `tests/workloads`.
+    pub fn read(file: &str) -> Vec<Self> {
+        Self::parse(
+            &std::fs::read_to_string(crate::pages::root().join("tests/workloads").join(file)).unwrap(),
+        )
+    }
+
     /// The same at another level.
     pub fn at(&self, level: &str) -> Self {
         Self { level: level.to_owned(), ..self.clone() }
