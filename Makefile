@@ -1,6 +1,6 @@
 # PG_CONFIG=/path/to/pg_config chooses the PostgreSQL for any target. `make help` lists them.
 
-.PHONY: build demo psql test test-all lint docs bench install uninstall package setup help
+.PHONY: build demo psql test test-all lint docs bench fuzz install uninstall package setup help
 .NOTPARALLEL:
 
 build: ## build for release
@@ -32,6 +32,10 @@ docs: ## rewrite the outputs in the documentation, or in PAGE=docs/name.md, for 
 bench: ## time it beside its peers, or only ROWS="rota queens"; ROWS=--rewrite updates docs/performance.md
 	@scripts/setup.sh bench
 	@CLUSTER=bench scripts/cluster.sh with release cargo run --release -p detprov-bench -- $(ROWS)
+
+fuzz: ## fuzz each parser and decoder, or only TARGETS="script spec", for SECONDS=600 each
+	@scripts/setup.sh build
+	@scripts/fuzz.sh $(or $(SECONDS),600) $(TARGETS)
 
 # Under sudo there is often no cargo, and then `make` has done the building.
 install: $(if $(shell command -v cargo),build) ## install into your own PostgreSQL, under DESTDIR if set

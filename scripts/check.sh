@@ -16,7 +16,7 @@ for check in "$@"; do
     case $check in
     lint)
         cargo fmt --all --check
-        cargo clippy --locked --workspace --all-targets --no-default-features --features "pg$major pg_test" \
+        cargo clippy --locked --workspace --all-targets --no-default-features --features "pg$major pg_test libfuzzer" \
             -- --deny warnings
         shellcheck --external-sources .ci/run scripts/*.sh
         ;;

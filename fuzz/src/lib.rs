@@ -1,0 +1,137 @@
+//! What must hold of any input to each parser and decoder: it is refused or accepted with no panic, and what is
+//! accepted can be used.
+
+#![forbid(unsafe_code)]
+
+use std::cell::Cell;
+
+use detprov_algebra::{Budget, Error, ErrorKind, Form, Kprov, Monitor, Result, Space, SpaceId, Support};
+use detprov_datalog::{Options, Program};
+use detprov_txn::script::{Mode, Next, Script};
+use detprov_txn::spec::{Spec, import};
+
+/// Tries one input, and says whether it was accepted. A fault is a panic.
+pub type Target = fn(&[u8]) -> bool;
+
+/// Each target, by the name of its directory in `corpus`.
+pub const TARGETS: [(&str, Target); 8] = [
+    ("support-text", |input| on_text(input, |text, budget| support(&Support::parse(text, budget)?, budget))),
+    ("kprov-text", |input| on_text(input, |text, budget| kprov(&Kprov::parse(text, budget)?, budget))),
+    ("support-binary", |input| {
+        bounded(|budget| support(&Support::decode(input, Form::Wire, budget)?, budget))
+    }),
+    ("kprov-binary", |input| bounded(|budget| kprov(&Kprov::decode(input, Form::Wire, budget)?, budget))),
+    ("space", |input| bounded(|budget| space(&Space::from_bytes(input, budget)?, budget))),
+    ("script", |input| {
+        on_text(input, |text, _| script(text, Mode::Transaction).or(script(text, Mode::Session)))
+    }),
+    ("spec", |input| on_text(input, |text, _| spec(text))),
+    ("datalog", |input| on_text(input, datalog)),
+];
+
+/// Stands in for the server's limits, so that hard input is no finding, and input that escapes its budget is.
+#[derive(Default)]
+struct Patience {
+    polls: Cell<u32>,
+}
+
+impl Monitor for Patience {
+    fn poll(&self, extra: usize) -> Result<()> {
+        self.polls.set(self.polls.get() + 1);
+        if self.polls.get() > 200 || extra > 1 << 24 {
+            Err(Error::new(ErrorKind::Limit, "enough"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn bounded(work: impl FnOnce(&Budget) -> Result<()>) -> bool {
+    work(&Budget::new(&Patience::default())).is_ok()
+}
+
+/// PostgreSQL's text is valid in its encoding, and has no NUL.
+fn on_text(input: &[u8], work: impl FnOnce(&str, &Budget) -> Result<()>) -> bool {
+    str::from_utf8(input).is_ok_and(|text| !text.contains('\0') && bounded(|budget| work(text, budget)))
+}
+
+/// Fails the run unless `read_back` is `value`, or ran out of budget.
+fn assert_same<T: PartialEq + std::fmt::Debug>(read_back: Result<T>, value: &T) {
+    if !matches!(&read_back, Err(error) if error.kind == ErrorKind::Limit) {
+        assert_eq!(read_back.as_ref(), Ok(value));
+    }
+}
+
+/// An accepted support survives every form, and is canonical: it equals what the operations make of it.
+fn support(value: &Support, budget: &Budget) -> Result<()> {
+    assert_same(Support::parse(&value.to_text(budget)?, budget), value);
+    for form in [Form::Wire, Form::Stored] {
+        let mut bytes = Vec::new();
+        value.encode(form, &mut bytes, budget)?;
+        assert_same(Support::decode(&bytes, form, budget), value);
+    }
+    let rest = value.complement(budget)?;
+    assert_same(rest.complement(budget), value);
+    assert_same(value.union(&rest, budget), &value.everything());
+    assert_same(value.intersection(&rest, budget), &value.nothing());
+    Ok(())
+}
+
+fn kprov(value: &Kprov, budget: &Budget) -> Result<()> {
+    assert_same(Kprov::parse(&value.to_text(budget)?, budget), value);
+    for form in [Form::Wire, Form::Stored] {
+        let mut bytes = Vec::new();
+        value.encode(form, &mut bytes, budget)?;
+        assert_same(Kprov::decode(&bytes, form, budget), value);
+    }
+    let present = value.support(budget)?;
+    assert_same(value.mul(&Kprov::one(present.clone()), budget), value);
+    assert_same(value.add(value, budget)?.support(budget), &present);
+    Ok(())
+}
+
+fn space(value: &Space, budget: &Budget) -> Result<()> {
+    let bytes = value.to_bytes(budget)?;
+    assert_same(Space::from_bytes(&bytes, budget).and_then(|again| again.to_bytes(budget)), &bytes);
+    for leaves in value.members(&value.everything())?.take(20) {
+        assert_eq!(value.locate(&value.id_of(&leaves)).as_ref(), Ok(&leaves));
+        value.label(&leaves, true);
+        let alone = value.support_of([value.id_of(&leaves)], budget)?;
+        assert!(value.qdepth(&alone, budget)? <= value.depth());
+        assert!((0.0..=1.000_001).contains(&value.probability(&alone, budget)?));
+    }
+    Ok(())
+}
+
+/// Runs a script to its end, with its steps succeeding, failing and aborting in a pattern that its length picks.
+fn script(text: &str, mode: Mode) -> Result<()> {
+    let script = Script::parse(text, mode)?;
+    assert!(script.statements().all(|statement| statement.txn < script.transactions().len()));
+    let row = [
+        ("x".to_owned(), Some("t".to_owned())),
+        ("y".to_owned(), Some("it's".to_owned())),
+        ("z".to_owned(), None),
+    ];
+    let mut cursor = script.start();
+    // No statement is shorter than a byte, and each has at most one end after it.
+    for turn in 0..=2 * text.len() + 1 {
+        match (cursor.next(&script)?, (text.len() + turn) % 7) {
+            (Next::Done, _) => return Ok(()),
+            (Next::Step(_), 0) => cursor.failed(&script, "23505"),
+            (_, 1) => cursor.abandon(&script, "40001"),
+            (Next::Step(step), _) => cursor.succeeded(&script, 1, step.gset.then_some(&row)),
+            (Next::End { .. }, _) => cursor.succeeded(&script, 0, None),
+        }
+    }
+    panic!("the script does not end");
+}
+
+fn spec(text: &str) -> Result<()> {
+    let spec = Spec::parse(text)?;
+    import(&spec, Some(1)).or(import(&spec, None)).map(drop)
+}
+
+fn datalog(text: &str, budget: &Budget) -> Result<()> {
+    let options = Options { max_atoms: 2000, max_derivations: 100, ..Options::DEFAULT };
+    Program::parse(text, budget)?.solve(SpaceId::from_bytes([7; 16]), options, budget).map(drop)
+}
