@@ -50,6 +50,21 @@ pub fn raise(error: &Error) -> ! {
     unreachable!("an ERROR does not return")
 }
 
+/// Sends a NOTICE with a DETAIL line.
+pub fn notice(message: &str, detail: &str) {
+    let (message, detail) = (printable(message), printable(detail));
+    // SAFETY: as in `raise`.
+    unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            if errstart(pg_sys::NOTICE as c_int, std::ptr::null()) {
+                errmsg_internal(c"%s".as_ptr(), message.as_ptr());
+                errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
+                errfinish(c"detprov".as_ptr(), 0, c"notice".as_ptr());
+            }
+        });
+    }
+}
+
 /// `core` knows spaces only by their identities, and users only by their names.
 fn with_names(error: &Error) -> Error {
     let ErrorKind::MixedSpaces(left, right) = error.kind else { return error.clone() };

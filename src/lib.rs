@@ -24,6 +24,7 @@ pgrx::pg_module_magic!(name, version);
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
     limits::define_settings();
+    datalog::define_settings();
 }
 
 /// What `cargo pgrx test` asks of the crate's root.

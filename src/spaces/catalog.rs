@@ -144,7 +144,7 @@ pub fn type_oid(schema: Oid, name: &CStr) -> Oid {
 }
 
 /// A type as SQL, qualified.
-pub(super) fn type_name(oid: Oid, typmod: i32) -> String {
+pub fn type_name(oid: Oid, typmod: i32) -> String {
     let flags = (pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN | pg_sys::FORMAT_TYPE_FORCE_QUALIFY) as u16;
     // SAFETY: returns a new string, or raises an error.
     unsafe { take_string(pg_sys::format_type_extended(oid, typmod, flags)) }.unwrap_or_default()
@@ -190,13 +190,13 @@ pub(super) fn schema_owner(schema: Oid) -> Option<Oid> {
 }
 
 /// The schema of a table, or the invalid OID if it was dropped.
-pub(super) fn schema_of(table: Oid) -> Oid {
+pub fn schema_of(table: Oid) -> Oid {
     // SAFETY: takes any OID.
     unsafe { pg_sys::get_rel_namespace(table) }
 }
 
 /// The name of a table.
-pub(super) fn table_name(table: Oid) -> Option<String> {
+pub fn table_name(table: Oid) -> Option<String> {
     // SAFETY: returns a new string or null.
     unsafe { take_string(pg_sys::get_rel_name(table)) }
 }

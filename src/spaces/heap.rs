@@ -137,6 +137,7 @@ impl TableWriter {
         unsafe {
             let place = within(self.scratch, || {
                 let tuple = self.row.form(first, last);
+                super::base::make_room(self.table.as_ptr(), tuple);
                 let options = pg_sys::HEAP_INSERT_SKIP_FSM as i32;
                 pg_sys::heap_insert(self.table.as_ptr(), tuple, self.command, options, self.bulk);
                 (*tuple).t_self

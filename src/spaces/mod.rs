@@ -4,6 +4,7 @@
 //! replication and dumps need no help. Its table `_detprov_space` is a list of entries: the tries, the
 //! relations, the tokens and the engines' blobs.
 
+mod base;
 pub mod catalog;
 mod create;
 mod describe;
@@ -27,7 +28,7 @@ pub use heap::TableWriter;
 pub use names::Name;
 pub use open::{by_id, forget_all, name_of, of, open, require_exists};
 pub use relations::{Column, Relation};
-pub use sql::{for_each_row, quote};
+pub use sql::{for_each_row, literal, quote};
 pub use tokens::TokenWriter;
 pub use writer::RelationWriter;
 

@@ -79,6 +79,9 @@ pub struct Relation {
     pub name: String,
     /// The schema and the name of the plain table that it stands for.
     pub source: Option<(String, String)>,
+    /// Whether its engine made it with the space, and still reads it.
+    #[serde(default)]
+    pub base: bool,
     /// What its tuple's columns are called in the plain table or the query.
     pub columns: Vec<String>,
 }
@@ -113,31 +116,36 @@ impl Stored {
         source: Option<(String, String)>,
         columns: &[Column],
     ) -> Result<RelationWriter> {
-        let relation =
-            Relation { name, source, columns: columns.iter().map(|column| column.name.clone()).collect() };
+        let (relation, columns) = self.list_relation(name, source, false, columns)?;
+        Ok(RelationWriter::new(self.create_table(&relation.name, &columns)?, relation))
+    }
+
+    /// Adds a relation's entry, and returns it with the columns of its table.
+    pub(super) fn list_relation(
+        &self,
+        name: String,
+        source: Option<(String, String)>,
+        base: bool,
+        columns: &[Column],
+    ) -> Result<(Relation, Vec<Column>)> {
+        let names = columns.iter().map(|column| column.name.clone()).collect();
+        let relation = Relation { name, source, base, columns: names };
         let renamed = columns
             .iter()
             .zip(relation.stored_columns())
             .map(|(column, name)| Column { name, ..column.clone() });
         let columns: Vec<Column> = renamed.chain([Column::support(), Column::kprov()]).collect();
         self.add_entry(Kind::Relation, &relation.name, &relation, None)?;
-        Ok(RelationWriter::new(self.create_table(&relation.name, &columns)?, relation))
+        Ok((relation, columns))
     }
 
     /// Makes a relation of exactly this name, in place of an earlier one. It never replaces one that stands
     /// for a plain table.
     pub fn create_relation(&self, name: &str, columns: &[Column]) -> Result<RelationWriter> {
         self.change()?;
-        require_identifier("relation", name)?;
-        if name.starts_with(PRIVATE) {
-            return Err(Error::new(
-                ErrorKind::InvalidParameter,
-                format!("a relation cannot be named \"{name}\""),
-            )
-            .detail(format!("Names that start with \"{PRIVATE}\" are the space's own.")));
-        }
+        require_relation_name(name)?;
         if self.has_table(name) {
-            if self.relation(name)?.is_some_and(|earlier| earlier.source.is_some()) {
+            if self.relation(name)?.is_some_and(|earlier| earlier.base || earlier.source.is_some()) {
                 let message = format!("space \"{}\" already has a table \"{name}\"", self.name());
                 return Err(Error::new(ErrorKind::Duplicate, message).hint("Choose another name."));
             }
@@ -217,6 +225,18 @@ impl Stored {
         }
         Ok(())
     }
+}
+
+pub(super) fn require_relation_name(name: &str) -> Result<()> {
+    require_identifier("relation", name)?;
+    if name.starts_with(PRIVATE) {
+        return Err(Error::new(
+            ErrorKind::InvalidParameter,
+            format!("a relation cannot be named \"{name}\""),
+        )
+        .detail(format!("Names that start with \"{PRIVATE}\" are the space's own.")));
+    }
+    Ok(())
 }
 
 fn side_name(name: &str) -> String {

@@ -19,7 +19,7 @@ pub fn quote(name: &str) -> String {
 }
 
 /// Text as a string literal, whatever `standard_conforming_strings` is.
-pub(super) fn literal(text: &str) -> String {
+pub fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
 

@@ -20,6 +20,7 @@ mod program;
 mod provenance;
 mod solution;
 mod solver;
+mod sorts;
 mod syntax;
 mod value;
 mod well_founded;
@@ -32,6 +33,7 @@ pub use program::{Program, Signature, Table};
 use provenance::Provenance;
 use solution::Supports;
 pub use solution::{Atom, Atoms, Notice, Predicate, Solution};
+pub use sorts::Sort;
 pub use value::Symbol;
 pub use well_founded::Truth;
 
@@ -65,6 +67,7 @@ impl Program {
         let truth = well_founded::model(&ground, numbering.certainty(&database), budget)?;
         let ground = well_founded::residue(ground, &truth, budget)?;
 
+        let sorts = sorts::infer(&self, &layers, &database, budget)?;
         let mut notices = self.likely_mistakes(&database);
         let residue = Residue {
             program: &self,
@@ -97,7 +100,7 @@ impl Program {
             seal_layers: layers.seals.len() as u32,
             choice_layers: layers.choice_layers(),
             notices,
-            atoms: Atoms { program: self, layers, database, truth, supports, provenance },
+            atoms: Atoms { program: self, layers, database, sorts, truth, supports, provenance },
         })
     }
 
@@ -127,7 +130,7 @@ impl Program {
 }
 
 /// Gives an error about a limit the hint that fits when polynomials passed it.
-pub fn advise_against_provenance(error: Error) -> Error {
+fn advise_against_provenance(error: Error) -> Error {
     match error.kind {
         ErrorKind::Limit => {
             error.hint("Solve with provenance => false to get supports alone, or raise the limit.")

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 
-use detprov_algebra::{Budget, Kprov, Result, Space, Support, Token};
+use detprov_algebra::{Budget, Error, Kprov, Result, Space, Support, Token};
 
 use crate::ground::{Database, Numbering, Row};
 use crate::program::{Layers, Program, Signature};
 use crate::provenance::Provenance;
+use crate::sorts::Sort;
 use crate::value::Symbol;
 use crate::well_founded::Truth;
 
@@ -53,6 +54,7 @@ pub struct Atoms {
     pub(crate) program: Program,
     pub(crate) layers: Layers,
     pub(crate) database: Database,
+    pub(crate) sorts: Vec<Vec<Sort>>,
     pub(crate) truth: Vec<Truth>,
     pub(crate) supports: Supports,
     pub(crate) provenance: Option<Provenance>,
@@ -64,6 +66,11 @@ impl Atoms {
         let numbers =
             (0..self.program.predicate_count()).filter(|&number| !self.program.is_auxiliary(number));
         numbers.map(|number| Predicate { atoms: self, number })
+    }
+
+    /// Adds the way out to an error about a limit, if polynomials may be what passed it.
+    pub fn advise(&self, error: Error) -> Error {
+        if self.provenance.is_some() { crate::advise_against_provenance(error) } else { error }
     }
 
     /// Each token from 1, with the fact that it stands for. There are none without provenance.
@@ -84,6 +91,11 @@ impl<'a> Predicate<'a> {
     /// Its name and arity.
     pub fn signature(self) -> &'a Signature {
         self.atoms.program.signature(self.number)
+    }
+
+    /// What each of its arguments holds.
+    pub fn sorts(self) -> &'a [Sort] {
+        &self.atoms.sorts[self.number as usize]
     }
 
     /// Whether `#show` names it, or the program has no `#show`.

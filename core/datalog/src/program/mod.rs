@@ -13,6 +13,7 @@ pub(crate) use layers::Layers;
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use crate::graph::Lists;
+use crate::sorts::Sort;
 use crate::syntax::{Comparison, Position, is_name};
 use crate::value::{Symbol, Value, Values};
 
@@ -36,6 +37,8 @@ impl fmt::Display for Signature {
 pub(crate) struct Predicate {
     /// It has a rule, a fact or a table.
     pub defined: bool,
+    /// The sorts of its table's columns, if it has a table.
+    pub table_sorts: Vec<Sort>,
     /// Where a body first reads it.
     pub read_at: Option<Position>,
     /// The predicate that it is a projection of, if it was made up for a `not p(X, _)`.
@@ -172,12 +175,13 @@ impl Program {
     ///
     /// That is the table's name if a program can spell it. Otherwise it is the name in lower case, with `_`
     /// for each character that is no letter or digit, and `t_` in front if that is still not enough.
-    pub fn table(&mut self, name: &str, arity: usize) -> Table<'_> {
+    pub fn table(&mut self, name: &str, columns: &[Sort]) -> Table<'_> {
         let folded = name.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "_");
         let prefixed = format!("t_{folded}");
         let name = [name, &folded].into_iter().find(|name| is_name(name)).unwrap_or(&prefixed);
-        let predicate = self.predicate(name, arity);
+        let predicate = self.predicate(name, columns.len());
         self.predicates[predicate as usize].defined = true;
+        self.predicates[predicate as usize].table_sorts = columns.to_vec();
         Table { program: self, predicate }
     }
 

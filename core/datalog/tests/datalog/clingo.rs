@@ -54,7 +54,20 @@ fn random_propositional_programs() {
 
 #[test]
 fn random_programs_with_variables() {
-    assert_varied(&seeds().map(|seed| agree(&random::first_order(seed))).collect_vec());
+    let mut disputed = 0;
+    let mut check = |seed| {
+        let program = random::first_order(seed);
+        let ours = models(&solve_with(&program, SUPPORTS_ONLY));
+        // clingo 5.4 can lose an element whose condition depends on its own choice, if that has bounds.
+        if ours != clingo(&program) {
+            assert!(ours == clingo(&random::first_order_expanded(seed)), "{program}");
+            println!("clingo disagrees with itself on\n{program}");
+            disputed += 1;
+        }
+        ours.len()
+    };
+    assert_varied(&seeds().map(&mut check).collect_vec());
+    assert!(disputed <= 1 + seeds().end / 500, "{disputed} programs are too many to blame on clingo");
 }
 
 /// These are large enough for the solver to learn, restart and meet unfounded sets between models.

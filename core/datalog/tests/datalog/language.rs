@@ -1,7 +1,7 @@
 //! What the parser refuses and how it says so, and programs as people save them.
 
 use detprov_algebra::{Budget, ErrorKind, SpaceId};
-use detprov_datalog::{Options, Program, Symbol};
+use detprov_datalog::{Options, Program, Sort, Symbol};
 use itertools::Itertools;
 
 use crate::{atoms, models, solve, try_solve};
@@ -145,9 +145,20 @@ fn a_table_gets_a_name_that_a_program_can_spell() {
     let budget = Budget::unlimited();
     let mut program = Program::parse("", &budget).unwrap();
     for name in ["edgeList", "Edge List", "2nd", "not", "Été"] {
-        program.table(name, 1).push(&[Symbol::String("a")]);
+        program.table(name, &[Sort::String]).push(&[Symbol::String("a")]);
     }
     let solution = program.solve(SpaceId::from_bytes([0; 16]), Options::DEFAULT, &budget).unwrap();
     let names = solution.atoms.predicates().map(|predicate| &*predicate.signature().name).collect_vec();
     assert_eq!(names, ["edgeList", "edge_list", "t_2nd", "t_not", "été"]);
+}
+
+#[test]
+fn an_argument_has_a_sort_even_if_its_predicate_is_empty() {
+    let solution = solve(
+        r#"p(1, 1, "a", a, 1). p(2, 3000000000, "b", b, "1").
+           q(A, B, C, D, E, A + 1, F, k) :- p(A, B, C, D, E), F = 1..2, A > 5."#,
+    );
+    let sorts = |name| solution.atoms.predicates().find(|p| &*p.signature().name == name).unwrap().sorts();
+    assert_eq!(sorts("p"), [Sort::Integer, Sort::BigInteger, Sort::String, Sort::Term, Sort::Term]);
+    assert_eq!(sorts("q"), [sorts("p"), &[Sort::Integer, Sort::Integer, Sort::Term]].concat());
 }

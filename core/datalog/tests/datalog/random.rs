@@ -79,7 +79,16 @@ pub fn propositional(seed: u64, shape: Shape) -> (usize, Vec<Rule>) {
 
 /// A program with variables, arithmetic, intervals, `_`, strings, conditions and bounds.
 pub fn first_order(seed: u64) -> String {
-    let mut writer = Writer { rng: ChaCha8Rng::seed_from_u64(seed), bound: Vec::new() };
+    write(seed, false)
+}
+
+/// The same program with the bounds of its choices as constraints, which is how ASP-Core-2 defines them.
+pub fn first_order_expanded(seed: u64) -> String {
+    write(seed, true)
+}
+
+fn write(seed: u64, expand: bool) -> String {
+    let mut writer = Writer { rng: ChaCha8Rng::seed_from_u64(seed), bound: Vec::new(), expand };
     let domain = writer.pick(&["d(1..n).", "d(0..n).", "d(1). d(k). d(\"s\").", "d(-1). d(1..n)."]);
     let statements = (0..writer.rng.random_range(3..=8)).map(|_| writer.statement()).join("\n");
     format!("{domain} e(1,2). e(2,1). e(1,1).\n{statements}\n#const n = 2.")
@@ -88,6 +97,7 @@ pub fn first_order(seed: u64) -> String {
 struct Writer {
     rng: ChaCha8Rng,
     bound: Vec<&'static str>,
+    expand: bool,
 }
 
 impl Writer {
@@ -164,16 +174,22 @@ impl Writer {
         element
     }
 
-    fn choice(&mut self) -> String {
+    fn choice(&mut self, body: &str) -> String {
         let elements = (0..self.rng.random_range(1..=3)).map(|_| self.element()).join("; ");
-        let (mut left, mut right) = (String::new(), String::new());
+        let (mut left, mut right, mut bound) = (String::new(), ">=", "0".to_owned());
         if self.rng.random_bool(0.2) {
             left = format!("{} {}", self.pick(&["0", "1"]), self.pick(&["", "", "<", "!=", ">="]));
         }
         if self.rng.random_bool(0.3) {
-            right = format!("{} {}", self.pick(&["", "", "", "=", "!=", "<", ">="]), self.term());
+            (right, bound) = (self.pick(&["", "", "", "=", "!=", "<", ">="]), self.term());
+        } else if left.is_empty() {
+            return format!("{{ {elements} }} :- {body}.");
         }
-        format!("{left} {{ {elements} }} {right}")
+        if !self.expand {
+            return format!("{left} {{ {elements} }} {right} {bound} :- {body}.");
+        }
+        let body = format!("B = {bound}{}{body}", if body.is_empty() { "" } else { ", " });
+        format!("{{ {elements} }} :- {body}. :- {body}, not {left} {{ {elements} }} {right} B.")
     }
 
     fn statement(&mut self) -> String {
@@ -182,7 +198,7 @@ impl Writer {
         let body = self.conjunction(&["X", "Y"][..variables], 2);
         match self.rng.random_range(0..12) {
             0 => format!(":- {body}{}{}.", if body.is_empty() { "" } else { ", " }, self.head()),
-            1..=4 => format!("{} :- {body}.", self.choice()),
+            1..=4 => self.choice(&body),
             _ => format!("{} :- {body}.", self.head()),
         }
     }

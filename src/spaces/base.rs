@@ -1,0 +1,71 @@
+//! Base relations: those that an engine makes with its space, perhaps by the thousand.
+//!
+//! Most of the cost of `CREATE TABLE` is the TOAST table and its index, with their `fsync` and their locks.
+//! A base relation gets those only when a row needs them.
+
+use detprov_algebra::Result;
+use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+
+use super::{Column, RelationWriter, Stored};
+use crate::text;
+
+/// Below PostgreSQL's `TOAST_TUPLE_THRESHOLD`, which the bindings lack.
+const FITS_INLINE: u32 = pg_sys::BLCKSZ / 5;
+
+unsafe extern "C-unwind" {
+    fn NewRelationCreateToastTable(table: Oid, options: Datum);
+}
+
+impl Stored {
+    /// Makes a relation of a new name, which no view can replace. Its tuples must be distinct.
+    pub fn create_base_relation(&self, name: &str, columns: &[Column]) -> Result<RelationWriter> {
+        self.change()?;
+        super::relations::require_relation_name(name)?;
+        let (relation, columns) = self.list_relation(name.to_owned(), None, true, columns)?;
+        let table = define(&self.name(), name, &columns);
+        let writer = super::TableWriter::open(table, &columns)?;
+        // SAFETY: no other transaction can see the table, so its locks only crowd the shared lock table.
+        unsafe {
+            pg_sys::UnlockRelationOid(table, pg_sys::AccessExclusiveLock as i32);
+            pg_sys::UnlockRelationOid(table, pg_sys::RowExclusiveLock as i32);
+        }
+        Ok(RelationWriter::new(writer, relation).distinct())
+    }
+}
+
+fn define(schema: &str, name: &str, columns: &[Column]) -> Oid {
+    let (schema, name) = (text::to_server(schema), text::to_server(name));
+    // SAFETY: these are the nodes that the parser makes of `CREATE TABLE`, and the names outlive the call.
+    unsafe {
+        let mut statement = pg_sys::CreateStmt {
+            type_: pg_sys::NodeTag::T_CreateStmt,
+            relation: pg_sys::makeRangeVar(schema.as_ptr().cast_mut(), name.as_ptr().cast_mut(), -1),
+            accessMethod: c"heap".as_ptr().cast_mut(),
+            ..Default::default()
+        };
+        for Column { name, type_oid, typmod, collation } in columns {
+            let column =
+                pg_sys::makeColumnDef(text::to_server(name).as_ptr(), *type_oid, *typmod, *collation);
+            statement.tableElts = pg_sys::lappend(statement.tableElts, column.cast());
+        }
+        let (kind, none) = (pg_sys::RELKIND_RELATION as _, std::ptr::null_mut());
+        let table =
+            pg_sys::DefineRelation(&raw mut statement, kind, InvalidOid, none, std::ptr::null()).objectId;
+        pg_sys::CommandCounterIncrement();
+        table
+    }
+}
+
+/// Gives `table` a TOAST table, if it has none and `tuple` may need one.
+///
+/// # Safety
+/// `table` is open and was made in this transaction, and `tuple` is a formed tuple.
+#[inline]
+pub(super) unsafe fn make_room(table: pg_sys::Relation, tuple: pg_sys::HeapTuple) {
+    // SAFETY: the caller's promise. The boundary turns an error into a panic.
+    unsafe {
+        if (*tuple).t_len > FITS_INLINE && (*(*table).rd_rel).reltoastrelid == InvalidOid {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| NewRelationCreateToastTable((*table).rd_id, 0.into()));
+        }
+    }
+}
