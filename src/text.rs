@@ -123,4 +123,17 @@ unsafe impl BoxRet for Text {
     }
 }
 
+// SAFETY: the elements of a `text[]` are text values, and the result owns a copy.
+unsafe impl pgrx::datum::UnboxDatum for Text {
+    type As<'src> = Self;
+
+    unsafe fn unbox<'src>(datum: pgrx::datum::Datum<'src>) -> Self
+    where
+        Self: 'src,
+    {
+        // SAFETY: text has the layout of bytea.
+        Self(from_server(unsafe { <[u8]>::unbox(datum) }))
+    }
+}
+
 pgrx::impl_sql_translatable!(Text, "text");

@@ -202,7 +202,7 @@ pub fn table_name(table: Oid) -> Option<String> {
 }
 
 /// The relation of this name in `schema`.
-pub(super) fn table_oid(schema: Oid, name: &str) -> Option<Oid> {
+pub fn table_oid(schema: Oid, name: &str) -> Option<Oid> {
     // SAFETY: takes any C string.
     fits(name)
         .then(|| unsafe { pg_sys::get_relname_relid(text::to_server(name).as_ptr(), schema) })

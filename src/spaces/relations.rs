@@ -169,6 +169,12 @@ impl Stored {
         self.start_relation(name, Some((schema, plain)), &Column::of_table(table)?)
     }
 
+    /// Makes a relation with the name and the source of one in another space.
+    pub fn create_relation_like(&self, relation: &Relation, columns: &[Column]) -> Result<RelationWriter> {
+        self.change()?;
+        self.start_relation(relation.name.clone(), relation.source.clone(), columns)
+    }
+
     /// Its relations, by name.
     pub fn relations(&self) -> Result<Vec<Relation>> {
         let listed = entries::all(&self.read()?, Kind::Relation, |entry| entry.data::<Relation>())?;

@@ -155,8 +155,14 @@ impl<'a> Outline<'a> {
             } else {
                 Kind::Branch
             };
-            let label = component.commitments(node).map(|id| component.commitment(id).into_owned()).collect();
-            let row = self.push(kind, label, Some(*above), Some((index, run(leaves.clone()))));
+            let label =
+                component.commitments(node).map(|id| component.commitment(id).into_owned()).collect_vec();
+            let (mut row, layer) = (*above, component.layer(node));
+            // A layer in which this component has nothing to commit to takes no row.
+            if kind != Kind::Branch || !label.is_empty() || !component.is_forced(node) {
+                row = self.push(kind, label, Some(row), Some((index, run(leaves.clone()))));
+                self.rows[row].layer = layer;
+            }
             if kind == Kind::Branch {
                 open.push((row, node, run(leaves)));
             }

@@ -7,7 +7,7 @@
  * @returns {HTMLElement[]}
  */
 function all(selector) {
-  return [...document.querySelectorAll(selector)].filter((found) => found instanceof HTMLElement);
+  return [...document.querySelectorAll(selector)].flatMap((found) => (found instanceof HTMLElement ? [found] : []));
 }
 
 const rows = all("#trie li");
