@@ -62,7 +62,12 @@ pub(super) fn union<'a>(values: impl Iterator<Item = &'a [u8]>, budget: &Budget)
     for alike in keys() {
         let mut set = [0; SET_BYTES];
         alike.iter().try_for_each(|&(_, container)| budget.spend(add(&mut set, container) / 32))?;
-        union |= &RoaringBitmap::from_lsb0_bytes(u32::from(alike[0].0) << 16, &set);
+        let mut members = RoaringBitmap::from_lsb0_bytes(u32::from(alike[0].0) << 16, &set);
+        // For exactly that many, roaring 0.11 keeps a bit set, but writes it under an array's header.
+        if members.len() == ARRAY_UP_TO as u64 {
+            members = members.iter().collect();
+        }
+        union |= &members;
     }
     let leaves = Leaves::from_bitmap(union, variable.size);
     Ok(Some(Support::single(frame, variable, leaves)))

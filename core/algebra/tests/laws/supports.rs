@@ -85,6 +85,66 @@ fn the_union_in_place_matches_roarings_on_every_kind_of_container() {
     }
 }
 
+#[test]
+fn a_union_at_the_border_between_an_array_and_a_bit_set() {
+    let space = Space::flat(id(1), Component::MAX_LEAVES);
+    for (start, count) in [0, 0xffff_0000].into_iter().cartesian_product(4095..=4097) {
+        let every =
+            |from: u32, step| space.leaves(0, (from..count).step_by(step).map(|at| start + 3 * at).collect());
+        assert_eq!(reduced(Reduction::Union, &[every(0, 2), every(1, 2)]), every(0, 1));
+    }
+}
+
+#[test]
+fn large_sets_of_runs_and_scattered_leaves_match_plain_sets() {
+    const SIZE: u32 = 140_000;
+    let space = Space::flat(id(1), SIZE);
+    for mut rng in generators(6) {
+        let mut random = || {
+            let (mut set, density) = (Set::new(), *[0.0, 0.001, 0.0625, 0.5].choose(&mut rng).unwrap());
+            while set.len() < SIZE as usize {
+                let length = rng.random_range(1..40_000);
+                match rng.random_range(0..3) {
+                    0 => set.extend((0..length).map(|_| rng.random_bool(density))),
+                    kind => set.extend(vec![kind == 1; length]),
+                }
+            }
+            set.truncate(SIZE as usize);
+            set
+        };
+        // Storing picks each container's kind.
+        let support = |set: &Set| {
+            let leaves = set.iter().positions(|&member| member).map(|leaf| leaf as u32);
+            reduced(
+                Reduction::Intersection,
+                &[space.leaves(0, RoaringBitmap::from_sorted_iter(leaves).unwrap())],
+            )
+        };
+        let (s, t) = (random(), random());
+        let (a, b) = (support(&s), support(&t));
+        for (result, expected) in [
+            (a.union(&b, &free()), pointwise(&s, &t, |a, b| a || b)),
+            (a.intersection(&b, &free()), pointwise(&s, &t, |a, b| a && b)),
+            (a.difference(&b, &free()), pointwise(&s, &t, |a, b| a && !b)),
+            (a.complement(&free()), pointwise(&s, &t, |a, _| !a)),
+        ] {
+            let (result, expected) = (result.unwrap(), support(&expected));
+            assert!(
+                result == expected && reduced(Reduction::Union, std::slice::from_ref(&result)) == expected
+            );
+            assert_eq!(
+                result.is_subset(&a, &free()).unwrap(),
+                result.difference(&a, &free()).unwrap().is_empty()
+            );
+            assert_eq!(
+                result.intersects(&b, &free()).unwrap(),
+                !result.intersection(&b, &free()).unwrap().is_empty()
+            );
+            assert!(Support::parse(&result.to_text(&free()).unwrap(), &free()).unwrap() == expected);
+        }
+    }
+}
+
 /// The paper's definition: the least k at which the set is a union of classes of agreement.
 fn qdepth(world: &World, set: &Set) -> u32 {
     let settled = |layers: &usize| {
