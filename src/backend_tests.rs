@@ -17,7 +17,7 @@ mod tests {
         let caught = PgTryBuilder::new(|| error::raise(&refusal))
             .catch_when(PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED, |caught| caught)
             .execute();
-        let CaughtError::PostgresError(report) = caught else { panic!("it was raised as {caught:?}") };
+        let CaughtError::ErrorReport(report) = caught else { panic!("it was raised as {caught:?}") };
         assert_eq!(report.message(), "100% too %s big");
         assert_eq!((report.detail(), report.hint()), (Some("A fact."), Some("Some advice.")));
     }

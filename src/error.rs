@@ -3,14 +3,13 @@
 use std::ffi::{CString, c_char, c_int};
 
 use detprov_algebra::{Error, ErrorKind, Result};
-use pgrx::pg_sys;
+use pgrx::pg_sys::panic::ErrorReport;
+use pgrx::{PgSqlErrorCode, pg_sys};
 
 unsafe extern "C-unwind" {
     fn errstart(elevel: c_int, domain: *const c_char) -> bool;
-    fn errcode(sqlerrcode: c_int) -> c_int;
     fn errmsg_internal(format: *const c_char, ...) -> c_int;
     fn errdetail_internal(format: *const c_char, ...) -> c_int;
-    fn errhint(format: *const c_char, ...) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
 
@@ -27,33 +26,26 @@ impl<T> OrRaise<T> for Result<T> {
 
 /// Raises `error` in SQL. Rust frames unwind on the way out.
 pub fn raise(error: &Error) -> ! {
-    let error = &with_names(error);
-    let code = pack_sqlstate(error.kind.sqlstate());
-    let message = printable(&error.message);
-    let detail = error.detail.as_deref().map(printable);
-    let hint = error.hint.as_deref().map(printable);
-    // SAFETY: the boundary turns the longjmp into a panic, and the closure owns nothing to drop.
-    unsafe {
-        pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            errstart(pg_sys::PGERROR as c_int, std::ptr::null());
-            errcode(code);
-            errmsg_internal(c"%s".as_ptr(), message.as_ptr());
-            if let Some(detail) = &detail {
-                errdetail_internal(c"%s".as_ptr(), detail.as_ptr());
-            }
-            if let Some(hint) = &hint {
-                errhint(c"%s".as_ptr(), hint.as_ptr());
-            }
-            errfinish(c"detprov".as_ptr(), 0, c"raise".as_ptr());
-        });
+    let error = with_names(error);
+    let code = PgSqlErrorCode::from(pack_sqlstate(error.kind.sqlstate()));
+    // pgrx takes a message as a `String`, and gives its bytes to PostgreSQL unconverted.
+    // SAFETY: it only copies them. They are UTF-8 too, unless the database has another encoding.
+    let encoded = |text: &str| unsafe { String::from_utf8_unchecked(printable(text).into_bytes()) };
+    let mut report = ErrorReport::new(code, encoded(&error.message), "detprov");
+    if let Some(detail) = &error.detail {
+        report = report.set_detail(encoded(detail));
     }
-    unreachable!("an ERROR does not return")
+    if let Some(hint) = &error.hint {
+        report = report.set_hint(encoded(hint));
+    }
+    // Unlike a panic, this runs no hook, so RUST_BACKTRACE adds nothing to an error that was meant.
+    std::panic::resume_unwind(Box::new(report))
 }
 
 /// Sends a NOTICE with a DETAIL line.
 pub fn notice(message: &str, detail: &str) {
     let (message, detail) = (printable(message), printable(detail));
-    // SAFETY: as in `raise`.
+    // SAFETY: the boundary turns a longjmp into a panic, and the closure owns nothing to drop.
     unsafe {
         pg_sys::ffi::pg_guard_ffi_boundary(|| {
             if errstart(pg_sys::NOTICE as c_int, std::ptr::null()) {

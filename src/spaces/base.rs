@@ -1,7 +1,7 @@
-//! Base relations: those that an engine makes with its space, perhaps by the thousand.
+//! Makes a space's tables, which an engine may want by the thousand.
 //!
 //! Most of the cost of `CREATE TABLE` is the TOAST table and its index, with their `fsync` and their locks.
-//! A base relation gets those only when a row needs them.
+//! A table here gets those only when a row needs them.
 
 use detprov_algebra::Result;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
@@ -23,7 +23,7 @@ impl Stored {
         super::relations::require_relation_name(name)?;
         let (relation, columns) = self.list_relation(name.to_owned(), None, true, columns)?;
         let table = define(&self.name(), name, &columns);
-        let writer = super::TableWriter::open(table, &columns)?;
+        let writer = super::TableWriter::open(table);
         // SAFETY: no other transaction can see the table, so its locks only crowd the shared lock table.
         unsafe {
             pg_sys::UnlockRelationOid(table, pg_sys::AccessExclusiveLock as i32);
@@ -33,7 +33,8 @@ impl Stored {
     }
 }
 
-fn define(schema: &str, name: &str, columns: &[Column]) -> Oid {
+/// Makes an empty table. No event trigger fires, so nothing adds an index that a writer would miss.
+pub(super) fn define(schema: &str, name: &str, columns: &[Column]) -> Oid {
     let (schema, name) = (text::to_server(schema), text::to_server(name));
     // SAFETY: these are the nodes that the parser makes of `CREATE TABLE`, and the names outlive the call.
     unsafe {

@@ -150,18 +150,6 @@ pub fn type_name(oid: Oid, typmod: i32) -> String {
     unsafe { take_string(pg_sys::format_type_extended(oid, typmod, flags)) }.unwrap_or_default()
 }
 
-/// A collation as SQL, qualified, unless it is the default or there is none.
-pub(super) fn collation_name(oid: Oid) -> Option<String> {
-    valid(oid).filter(|&oid| oid != pg_sys::DEFAULT_COLLATION_OID)?;
-    let read = |row: &pg_sys::FormData_pg_collation| (row.collnamespace, row.collname);
-    // SAFETY: that cache holds pg_collation's rows, and a name ends with NUL.
-    let (schema, name) = unsafe {
-        let (schema, name) = with_row(SysCacheIdentifier::COLLOID, oid, read)?;
-        (schema, text::from_server_cstr(name.data.as_ptr()))
-    };
-    Some(format!("{}.{}", super::quote(&schema_name(schema)?), super::quote(&name)))
-}
-
 /// Whether a name fits an identifier. PostgreSQL would cut a longer one short.
 pub(super) fn fits(name: &str) -> bool {
     text::to_server(name).as_bytes().len() < pg_sys::NAMEDATALEN as usize

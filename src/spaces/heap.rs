@@ -1,10 +1,10 @@
 //! Writes rows straight into a new table's heap, as `CREATE TABLE AS` does.
 
-use detprov_algebra::{Error, ErrorKind, Result};
+use detprov_algebra::Result;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
 
-use super::{Column, catalog};
+use super::catalog;
 use crate::text;
 use crate::types::Varlena;
 
@@ -72,22 +72,9 @@ pub struct TableWriter {
 }
 
 impl TableWriter {
-    pub(super) fn open(table: Oid, columns: &[Column]) -> Result<Self> {
+    pub(super) fn open(table: Oid) -> Self {
         let table = catalog::try_open(table, pg_sys::RowExclusiveLock).expect("the table was just made");
-        let types = |columns: &[Column]| columns.iter().map(|column| column.type_oid).collect::<Vec<_>>();
-        let description = table.tuple_desc();
-        let layouts: Vec<_> = description.iter().map(|column| (column.attlen, column.attbyval)).collect();
-        drop(description);
-        let indexed = table.indices(pg_sys::AccessShareLock as i32).next().is_some();
-        if indexed
-            || layouts.len() != columns.len()
-            || types(&Column::of_table(table.oid())?) != types(columns)
-        {
-            return Err(Error::new(
-                ErrorKind::Unsupported,
-                "an event trigger changed a new table of the space",
-            ));
-        }
+        let layouts = table.tuple_desc().iter().map(|column| (column.attlen, column.attbyval)).collect();
         // SAFETY: the table stays open, and the contexts live until `drop` or the transaction's end.
         unsafe {
             let child = |parent| {
@@ -103,16 +90,7 @@ impl TableWriter {
             let memory = child(pg_sys::CurTransactionContext);
             let bulk = within(memory, || pg_sys::GetBulkInsertState());
             let (row, command) = (Row::new(table.rd_att), pg_sys::GetCurrentCommandId(true));
-            Ok(Self {
-                table,
-                row,
-                layouts,
-                inputs: Vec::new(),
-                bulk,
-                command,
-                memory,
-                scratch: child(memory),
-            })
+            Self { table, row, layouts, inputs: Vec::new(), bulk, command, memory, scratch: child(memory) }
         }
     }
 
@@ -176,6 +154,7 @@ impl TableWriter {
                 let (first, last) = columns.split_last_chunk::<2>().expect("a relation has its annotations");
                 let changed = change(last.map(|datum| datum.map(|datum| Varlena::new(datum))))?;
                 let new = self.row.form(first, &datums(&changed));
+                super::base::make_room(table, new);
                 #[cfg(feature = "pg15")]
                 pg_sys::simple_heap_update(table, &raw mut old.t_self, new);
                 #[cfg(not(feature = "pg15"))]

@@ -60,12 +60,6 @@ impl Column {
         });
         Ok(columns.collect())
     }
-
-    fn definition(&self) -> String {
-        let collation = catalog::collation_name(self.collation).map(|name| format!(" COLLATE {name}"));
-        let type_name = catalog::type_name(self.type_oid, self.typmod);
-        format!("{} {type_name}{}", quote(&self.name), collation.unwrap_or_default())
-    }
 }
 
 fn no_table(table: Oid) -> Error {
@@ -104,10 +98,8 @@ impl Stored {
         catalog::table_oid(self.schema(), name).is_some()
     }
 
-    fn create_table(&self, name: &str, columns: &[Column]) -> Result<TableWriter> {
-        let definitions = columns.iter().map(Column::definition).join(", ");
-        execute(&format!("CREATE TABLE {} ({definitions}) USING heap", self.table(name)), &[]);
-        TableWriter::open(catalog::table_oid(self.schema(), name).expect("it was just made"), columns)
+    fn create_table(&self, name: &str, columns: &[Column]) -> TableWriter {
+        TableWriter::open(super::base::define(&self.name(), name, columns))
     }
 
     fn start_relation(
@@ -117,7 +109,7 @@ impl Stored {
         columns: &[Column],
     ) -> Result<RelationWriter> {
         let (relation, columns) = self.list_relation(name, source, false, columns)?;
-        Ok(RelationWriter::new(self.create_table(&relation.name, &columns)?, relation))
+        Ok(RelationWriter::new(self.create_table(&relation.name, &columns), relation))
     }
 
     /// Adds a relation's entry, and returns it with the columns of its table.
@@ -208,7 +200,7 @@ impl Stored {
     pub fn create_side_table(&self, name: &str, columns: &[Column]) -> Result<TableWriter> {
         self.drop_side_table(name)?;
         self.add_entry(Kind::Table, &side_key(name), &(), None)?;
-        self.create_table(&side_name(name), columns)
+        Ok(self.create_table(&side_name(name), columns))
     }
 
     /// Whether there is a side table of this name.

@@ -219,11 +219,16 @@ impl Space {
     }
 
     /// The determinations that make `commitment`, unless no component knows it.
+    ///
+    /// `name: commitment` looks only in the component of that name.
     pub fn chosen(&self, commitment: &str, budget: &Budget) -> Result<Option<Support>> {
         let mut all = Fold::union();
         for (index, component) in (0..).zip(&self.components) {
             budget.tick()?;
-            if let Some(commitment) = component.find_commitment(commitment) {
+            let qualified = || commitment.strip_prefix(component.name()?)?.strip_prefix(": ");
+            let found =
+                component.find_commitment(commitment).or_else(|| component.find_commitment(qualified()?));
+            if let Some(commitment) = found {
                 all.push(self.leaves(index, component.leaves_making(commitment)), budget)?;
             }
         }

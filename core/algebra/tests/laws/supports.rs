@@ -204,6 +204,14 @@ fn chosen_is_the_determinations_that_make_a_commitment() {
 }
 
 #[test]
+fn chosen_can_name_its_component() {
+    let space = Space::new(id(1), ["a", "b"].map(|name| Component::flat(2).with_name(name)).into());
+    let chosen = |text| space.chosen(text, &free()).unwrap();
+    assert_eq!((chosen("b: d2"), chosen("c: d2")), (Some(space.leaf(1, 1)), None));
+    assert_eq!(chosen("d2").unwrap().ratio(), 0.75);
+}
+
+#[test]
 fn ids_beyond_a_machine_word() {
     let space = Space::new(id(1), (0..300).map(|at| Component::flat(2 + at % 5)).collect());
     for mut rng in generators(20) {
