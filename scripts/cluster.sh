@@ -22,8 +22,6 @@ data=$home/run/data
 
 # The caller's settings for other servers must not reach this one's clients.
 unset PGDATA PGDATABASE PGHOSTADDR PGOPTIONS PGSERVICE PGSSLMODE
-# With this set, pgrx replaces the DETAIL of an error with a backtrace.
-unset RUST_BACKTRACE
 export PGHOST=$home/run PGPORT=5432 PGUSER=postgres DETPROV_CLUSTER=$home
 
 # PostgreSQL refuses to run as root.

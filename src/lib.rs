@@ -5,6 +5,7 @@
 
 #[cfg(any(test, feature = "pg_test"))]
 mod backend_tests;
+mod backtraces;
 mod bridge;
 mod custom;
 mod datalog;
@@ -23,6 +24,7 @@ pgrx::pg_module_magic!(name, version);
 
 #[pgrx::pg_guard]
 extern "C-unwind" fn _PG_init() {
+    backtraces::keep_out_of_errors();
     limits::define_settings();
     datalog::define_settings();
 }
