@@ -27,6 +27,7 @@ extern "C-unwind" fn _PG_init() {
     backtraces::keep_out_of_errors();
     limits::define_settings();
     datalog::define_settings();
+    query::define_settings();
 }
 
 /// What `cargo pgrx test` asks of the crate's root.

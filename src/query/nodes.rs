@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, List, Node, NodeTag, Oid, Query, RangeTblEntry, TargetE
 use pgrx::{PgBox, pg_guard};
 
 /// The type of a column or an expression.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Type {
     pub oid: Oid,
     pub typmod: i32,
@@ -309,8 +309,34 @@ pub type Test<'a> = dyn FnMut(*mut Node, u32) -> bool + 'a;
 
 /// Whether some node of a tree passes the test. Range table entries are tested too, before what they hold.
 pub unsafe fn any(node: *mut Node, test: &mut Test) -> bool {
-    // SAFETY: the context is what the callback expects.
-    unsafe { walker(node, std::ptr::from_mut(&mut (test, 0u32)).cast()) }
+    let (mut pending, mut children) = (vec![(node, 0)], Vec::<*mut Node>::new());
+    while let Some((node, mut depth)) = pending.pop() {
+        if node.is_null() {
+            continue;
+        }
+        if test(node, depth) {
+            return true;
+        }
+        let context = (&raw mut children).cast();
+        // SAFETY: the context is what the callback expects.
+        unsafe {
+            match (*node).type_ {
+                NodeTag::T_RangeTblEntry => false,
+                NodeTag::T_Query => {
+                    depth += 1;
+                    pg_sys::query_tree_walker(
+                        node.cast(),
+                        Some(collect),
+                        context,
+                        pg_sys::QTW_EXAMINE_RTES_BEFORE as c_int,
+                    )
+                }
+                _ => pg_sys::expression_tree_walker(node, Some(collect), context),
+            }
+        };
+        pending.extend(children.drain(..).rev().map(|child| (child, depth)));
+    }
+    false
 }
 
 /// Visits every node of a tree, as [`any`] does.
@@ -324,24 +350,9 @@ pub unsafe fn visit(node: *mut Node, visit: &mut dyn FnMut(*mut Node, u32)) {
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn walker(node: *mut Node, context: *mut c_void) -> bool {
-    if node.is_null() {
-        return false;
-    }
-    // SAFETY: `any` made the context.
-    unsafe {
-        let (test, depth) = &mut *context.cast::<(&mut Test, u32)>();
-        test(node, *depth)
-            || match (*node).type_ {
-                NodeTag::T_RangeTblEntry => false,
-                NodeTag::T_Query => {
-                    pg_sys::check_stack_depth();
-                    let mut inner = (&mut **test, *depth + 1);
-                    let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE as c_int;
-                    pg_sys::query_tree_walker(node.cast(), Some(walker), (&raw mut inner).cast(), flags)
-                }
-                _ => pg_sys::expression_tree_walker(node, Some(walker), context),
-            }
-    }
+/// A walker's callback that goes no deeper, and lists the node in its context, a `Vec<*mut Node>`.
+pub unsafe extern "C-unwind" fn collect(node: *mut Node, nodes: *mut c_void) -> bool {
+    // SAFETY: the caller gave the walker such a context.
+    unsafe { (*nodes.cast::<Vec<*mut Node>>()).push(node) };
+    false
 }

@@ -6,7 +6,7 @@
 use detprov_algebra::Result;
 use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
 
-use super::{Column, RelationWriter, Stored};
+use super::{Column, Relation, RelationWriter, Stored};
 use crate::text;
 
 /// Below PostgreSQL's `TOAST_TUPLE_THRESHOLD`, which the bindings lack.
@@ -21,7 +21,8 @@ impl Stored {
     pub fn create_base_relation(&self, name: &str, columns: &[Column]) -> Result<RelationWriter> {
         self.change()?;
         super::relations::require_relation_name(name)?;
-        let (relation, columns) = self.list_relation(name.to_owned(), None, true, columns)?;
+        let (relation, columns) =
+            self.list_relation(Relation { base: true, ..self.described(name.to_owned(), columns) }, columns)?;
         let table = define(&self.name(), name, &columns);
         let writer = super::TableWriter::open(table);
         // SAFETY: no other transaction can see the table, so its locks only crowd the shared lock table.

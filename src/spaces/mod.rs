@@ -27,7 +27,7 @@ pub use functions::required;
 pub use heap::TableWriter;
 pub use names::Name;
 pub use open::{by_id, forget_all, name_of, of, open, require_exists};
-pub use relations::{Column, Relation};
+pub use relations::{Column, Copies, Relation};
 pub use sql::{for_each_row, literal, quote};
 pub use tokens::TokenWriter;
 pub use writer::RelationWriter;

@@ -78,6 +78,25 @@ pub struct Relation {
     pub base: bool,
     /// What its tuple's columns are called in the plain table or the query.
     pub columns: Vec<String>,
+    /// How a query learns the number of copies of a tuple.
+    #[serde(default)]
+    pub copies: Copies,
+    /// The query, if it is a view.
+    #[serde(default)]
+    pub query: Option<String>,
+}
+
+/// How many copies of a tuple a relation has, as SQL counts them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Copies {
+    /// Its polynomial with every token 1.
+    #[default]
+    Polynomial,
+    /// One, however many derivations it has.
+    Set,
+    /// What a side table says.
+    Listed,
 }
 
 impl Relation {
@@ -102,26 +121,24 @@ impl Stored {
         TableWriter::open(super::base::define(&self.name(), name, columns))
     }
 
-    fn start_relation(
-        &self,
-        name: String,
-        source: Option<(String, String)>,
-        columns: &[Column],
-    ) -> Result<RelationWriter> {
-        let (relation, columns) = self.list_relation(name, source, false, columns)?;
+    /// A new relation, as most are.
+    pub(super) fn described(&self, name: String, columns: &[Column]) -> Relation {
+        let copies = if self.kind == "datalog" { Copies::Set } else { Copies::Polynomial };
+        let columns = columns.iter().map(|column| column.name.clone()).collect();
+        Relation { name, source: None, base: false, columns, copies, query: None }
+    }
+
+    fn start_relation(&self, relation: Relation, columns: &[Column]) -> Result<RelationWriter> {
+        let (relation, columns) = self.list_relation(relation, columns)?;
         Ok(RelationWriter::new(self.create_table(&relation.name, &columns), relation))
     }
 
     /// Adds a relation's entry, and returns it with the columns of its table.
     pub(super) fn list_relation(
         &self,
-        name: String,
-        source: Option<(String, String)>,
-        base: bool,
+        relation: Relation,
         columns: &[Column],
     ) -> Result<(Relation, Vec<Column>)> {
-        let names = columns.iter().map(|column| column.name.clone()).collect();
-        let relation = Relation { name, source, base, columns: names };
         let renamed = columns
             .iter()
             .zip(relation.stored_columns())
@@ -134,6 +151,12 @@ impl Stored {
     /// Makes a relation of exactly this name, in place of an earlier one. It never replaces one that stands
     /// for a plain table.
     pub fn create_relation(&self, name: &str, columns: &[Column]) -> Result<RelationWriter> {
+        self.create_relation_like(&self.described(name.to_owned(), columns), columns)
+    }
+
+    /// The same, for a relation that is described in full. `columns` gives only the types.
+    pub fn create_relation_like(&self, relation: &Relation, columns: &[Column]) -> Result<RelationWriter> {
+        let name = relation.name.as_str();
         self.change()?;
         require_relation_name(name)?;
         if self.has_table(name) {
@@ -143,7 +166,7 @@ impl Stored {
             }
             self.drop_relation(name)?;
         }
-        self.start_relation(name.to_owned(), None, columns)
+        self.start_relation(relation.clone(), columns)
     }
 
     /// Makes the relation that stands for a plain table. It has the table's name or, if that is taken,
@@ -158,13 +181,11 @@ impl Stored {
         let mut names = std::iter::once(plain.clone()).chain(others);
         let name =
             names.find(|name| !name.starts_with(PRIVATE) && !self.has_table(name)).expect("names never end");
-        self.start_relation(name, Some((schema, plain)), &Column::of_table(table)?)
-    }
-
-    /// Makes a relation with the name and the source of one in another space.
-    pub fn create_relation_like(&self, relation: &Relation, columns: &[Column]) -> Result<RelationWriter> {
-        self.change()?;
-        self.start_relation(relation.name.clone(), relation.source.clone(), columns)
+        let columns = Column::of_table(table)?;
+        self.start_relation(
+            Relation { source: Some((schema, plain)), ..self.described(name, &columns) },
+            &columns,
+        )
     }
 
     /// Its relations, by name.

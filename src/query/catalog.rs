@@ -1,0 +1,233 @@
+//! Which names in a query stand for relations of the space, and how those are read.
+
+use std::cell::RefCell;
+use std::ffi::c_int;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use indexmap::IndexMap;
+use pgrx::IntoDatum;
+use pgrx::pg_sys::{self, Oid, Query, RangeTblEntry};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::nodes::{self, Type};
+use super::pg::expr::Subquery;
+use super::pg::parse::{Parsed, analyse};
+use super::pg::permissions;
+use super::pg::step::register_table;
+use crate::spaces::{Copies, Relation, Stored, catalog};
+use crate::text::{from_server_cstr, to_server};
+use crate::types::{SqlKprov, SqlSupport};
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(parent: Oid, lock: c_int, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+}
+
+/// The relations of one space, as a query sees them.
+pub struct Catalog<'a> {
+    stored: &'a Stored,
+    relations: IndexMap<String, Relation>,
+    /// The plain tables that relations stand for, each with its relation's position.
+    sources: FxHashMap<Oid, usize>,
+    /// The relations' own tables, which a query may name with the space as their schema.
+    own: FxHashMap<Oid, usize>,
+    scans: RefCell<FxHashMap<usize, Rc<Contents>>>,
+}
+
+/// How to read one relation.
+pub struct Contents {
+    /// Gives the tuple, its support, its kprov and, for [`Copies::Listed`], its number of copies.
+    pub query: Subquery,
+    pub types: Vec<Type>,
+    /// How many columns the tuple has.
+    pub width: usize,
+    pub copies: Copies,
+}
+
+/// A relation of the space, as one entry of a range table sees it.
+pub struct Table {
+    pub contents: Rc<Contents>,
+    /// For each attribute of the entry that is not dropped: its position in the contents, or why it has none.
+    pub attributes: Vec<Option<Result<usize>>>,
+}
+
+/// The side table that lists the copies of a view's rows.
+pub fn copies_table(view: &str) -> String {
+    format!("copies of {view}")
+}
+
+impl<'a> Catalog<'a> {
+    /// Lists the space's relations.
+    pub fn new(stored: &'a Stored) -> Result<Self> {
+        let relations = stored.relations()?;
+        let find = |schema: &str, table: &str| catalog::table_oid(catalog::schema_oid(schema)?, table);
+        let (space, mut sources, mut own) = (stored.name(), FxHashMap::default(), FxHashMap::default());
+        for (position, relation) in relations.iter().enumerate() {
+            sources.extend(
+                relation.source.as_ref().and_then(|(schema, table)| Some((find(schema, table)?, position))),
+            );
+            own.extend(find(&space, &relation.name).map(|table| (table, position)));
+        }
+        let relations = relations.into_iter().map(|relation| (relation.name.clone(), relation)).collect();
+        Ok(Self { stored, relations, sources, own, scans: RefCell::default() })
+    }
+
+    /// Whether a query that names this table reads a relation of the space.
+    pub fn replaces(&self, table: Oid) -> bool {
+        self.sources.contains_key(&table) || self.own.contains_key(&table)
+    }
+
+    /// The plain tables whose rows are no answer about the space: its sources, and their partitions.
+    pub fn off_limits(&self) -> FxHashSet<Oid> {
+        self.sources.keys().flat_map(|&table| family(table)).collect()
+    }
+
+    /// Analyses the user's query, and checks that the caller may run it.
+    ///
+    /// A bare name that the search path takes to one of the space's plain tables keeps that meaning. Any other
+    /// that a relation has means the relation, without its annotations.
+    pub fn analyse(&self, sql: &str) -> Result<*mut Query> {
+        let parsed = Parsed::new(sql)?;
+        // SAFETY: the environment is made here, and the checks get the query that analysis gave.
+        unsafe {
+            let tables = pg_sys::create_queryEnv();
+            for name in parsed.bare_names() {
+                let Some((position, _, relation)) = self.relations.get_full(&name) else { continue };
+                if !self.sources.contains_key(&pg_sys::RelnameGetRelid(to_server(&name).as_ptr())) {
+                    let is_repeated = !itertools::Itertools::all_unique(&mut relation.columns.iter());
+                    let names =
+                        if is_repeated { relation.stored_columns() } else { relation.columns.clone() };
+                    let types = self.contents(position)?.types.clone();
+                    register_table(
+                        tables,
+                        &name,
+                        &names.iter().map(String::as_str).zip(types).collect::<Vec<_>>(),
+                    );
+                }
+            }
+            let query = parsed.analyse(tables)?;
+            permissions::check(query, &|table| self.replaces(table));
+            Ok(query)
+        }
+    }
+
+    /// The relation behind an entry.
+    ///
+    /// # Safety
+    /// The entry is a table that the space replaces, or an ephemeral one from [`Catalog::analyse`].
+    pub unsafe fn table(&self, entry: &RangeTblEntry) -> Result<Table> {
+        if let Some(&position) = self.sources.get(&entry.relid) {
+            if !entry.inh && family(entry.relid).len() > 1 {
+                return Err(Error::new(
+                    ErrorKind::Unsupported,
+                    "ONLY is not supported in a query over a space",
+                )
+                .detail("The space keeps the rows of a table together with those of its children."));
+            }
+            return self.by_column_name(entry.relid, position, &self.relations[position].columns);
+        }
+        if let Some(&position) = self.own.get(&entry.relid) {
+            let names =
+                [self.relations[position].stored_columns(), vec!["support".to_owned(), "kprov".to_owned()]];
+            return self.by_column_name(entry.relid, position, &names.concat());
+        }
+        // SAFETY: the caller's promise.
+        let name = unsafe { from_server_cstr(entry.enrname) };
+        let contents =
+            self.contents(self.relations.get_index_of(&name).expect("analysis registered the name"))?;
+        Ok(Table { attributes: (0..contents.width).map(|position| Some(Ok(position))).collect(), contents })
+    }
+
+    /// Matches a table's columns with a relation's `names`. The table may have changed since the space was made.
+    fn by_column_name(&self, table: Oid, position: usize, names: &[String]) -> Result<Table> {
+        let contents = self.contents(position)?;
+        // SAFETY: analysis has locked the table.
+        let table = unsafe { pgrx::PgRelation::open(table) };
+        let attribute = |column: &pg_sys::FormData_pg_attribute| {
+            // SAFETY: a name ends with NUL.
+            let name = unsafe { from_server_cstr(column.attname.data.as_ptr()) };
+            let found = names
+                .iter()
+                .position(|known| *known == name)
+                .filter(|&at| contents.types[at].oid == column.atttypid);
+            found.ok_or_else(|| {
+                let message = format!("column \"{name}\" is not in space \"{}\"", self.stored.name());
+                Error::new(ErrorKind::Postgres(*b"42703"), message)
+                    .detail("It was added, renamed or given another type after the space was made.")
+                    .hint("Make the space again.")
+            })
+        };
+        let attributes = table
+            .tuple_desc()
+            .iter()
+            .map(|column| (!column.attisdropped).then(|| attribute(column)))
+            .collect();
+        Ok(Table { contents, attributes })
+    }
+
+    fn contents(&self, position: usize) -> Result<Rc<Contents>> {
+        if let Some(known) = self.scans.borrow().get(&position) {
+            return Ok(known.clone());
+        }
+        let relation = &self.relations[position];
+        let (mut table, mut annotations) =
+            (self.stored.table(&relation.name), vec![SqlSupport::type_oid(), SqlKprov::type_oid()]);
+        let mut columns =
+            [relation.stored_columns(), vec!["support".to_owned(), "kprov".to_owned()]].concat();
+        if relation.copies == Copies::Listed {
+            if !self.stored.has_side_table(&copies_table(&relation.name)) {
+                let message = format!(
+                    "space \"{}\" does not have the row counts of view \"{}\"",
+                    self.stored.name(),
+                    relation.name
+                );
+                return Err(Error::new(ErrorKind::Undefined, message)
+                    .hint("Make the view again with detprov.create_view()."));
+            }
+            table = self.stored.side_table(&copies_table(&relation.name));
+            columns.push(copies_column(relation));
+            annotations.push(pg_sys::INT8OID);
+        }
+        let columns: Vec<_> = columns.iter().map(|name| crate::spaces::quote(name)).collect();
+        let query = analyse(&format!("SELECT {} FROM {table}", columns.join(", ")))?;
+        // SAFETY: the query has just been analysed.
+        let (types, query) = unsafe {
+            (
+                nodes::outputs(query)
+                    .into_iter()
+                    .map(|target| Type::of((*target).expr.cast()))
+                    .collect::<Vec<_>>(),
+                Subquery::new(query),
+            )
+        };
+        let width = relation.columns.len();
+        if types[width..].iter().map(|kind| kind.oid).ne(annotations) {
+            return Err(Error::new(
+                ErrorKind::Corrupt,
+                format!("the annotations of {table} have been given other types"),
+            )
+            .hint("Make the space again."));
+        }
+        let contents = Rc::new(Contents { query, types, width, copies: relation.copies });
+        self.scans.borrow_mut().insert(position, contents.clone());
+        Ok(contents)
+    }
+}
+
+/// What the count is called in a view's side table: a name that none of its columns has.
+pub fn copies_column(view: &Relation) -> String {
+    let taken = view.stored_columns();
+    (0..).map(|number| format!("copies{number}")).find(|name| !taken.contains(name)).expect("names never end")
+}
+
+/// A table and all its descendants.
+fn family(table: Oid) -> Vec<Oid> {
+    // SAFETY: the function returns a list of OIDs.
+    unsafe {
+        let members = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(table, pg_sys::NoLock as c_int, null_mut())
+        });
+        nodes::cells(members).iter().map(|cell| cell.oid_value).collect()
+    }
+}

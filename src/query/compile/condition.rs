@@ -1,0 +1,320 @@
+//! Subqueries inside expressions.
+//!
+//! A condition's three-valued logic becomes two-valued by asking separately where it is true and where it is
+//! false. Each of those is a matter of whether some plan has a row, which needs no case for each combination.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, BoolExprType, BoolTestType, Node, NodeTag, SubLink, SubLinkType};
+
+use super::from::Joined;
+use super::{Compiler, node, unsupported};
+use crate::query::nodes::{self, Type, cast, items};
+use crate::query::pg::expr::{Expr, array_agg};
+use crate::query::plan::{Aggregate, Apply, Branch, Operator, Plan, Start};
+
+/// Where in an expression a part stands, which decides whether it can be computed on its own.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    /// SQL is sure to evaluate it.
+    Eager,
+    /// SQL may skip it, as under `CASE`, so computing it early could raise an error in vain.
+    Lazy,
+    /// In the test of a subquery that PostgreSQL runs, and may read that subquery's row.
+    Test,
+}
+
+impl Compiler<'_> {
+    /// Keeps the rows of `plan` where `condition` has the value `truth`. A null condition keeps all.
+    pub(super) unsafe fn filter(&mut self, plan: &mut Plan, condition: *mut Node, truth: bool) {
+        self.descend();
+        // SAFETY: the module's contract.
+        unsafe {
+            if condition.is_null() {
+                return;
+            }
+            if !self.varies(condition) {
+                let conditions = vec![Expr::new(if truth {
+                    condition
+                } else {
+                    logic(BoolExprType::NOT_EXPR, vec![condition])
+                })];
+                return plan.push(Operator::Join { sources: Vec::new(), conditions });
+            }
+            if let Some(connective) = cast::<pg_sys::BoolExpr>(condition, NodeTag::T_BoolExpr) {
+                return self.connective(plan, connective, truth);
+            }
+            if let Some(link) = self.predicate(condition) {
+                // ANY is true, and ALL is false, where the subquery has a witness.
+                let is_witnessed = truth == (link.subLinkType != SubLinkType::ALL_SUBLINK);
+                let found = self.witnesses(link, is_witnessed);
+                return plan.push(Operator::Apply(
+                    if is_witnessed { Apply::Semi } else { Apply::Anti },
+                    Rc::new(found),
+                ));
+            }
+            let mut test = Plan::unit();
+            let value = self.value(&mut test, condition);
+            self.filter(&mut test, value, truth);
+            plan.push(Operator::Apply(Apply::Semi, Rc::new(test)));
+        }
+    }
+
+    unsafe fn connective(&mut self, plan: &mut Plan, connective: &pg_sys::BoolExpr, truth: bool) {
+        // SAFETY: the module's contract.
+        unsafe {
+            let operands = items::<Node>(connective.args);
+            if connective.boolop == BoolExprType::NOT_EXPR {
+                return self.filter(plan, operands[0], !truth);
+            }
+            let (mut operands, fixed): (Vec<_>, Vec<_>) =
+                operands.into_iter().partition(|&operand| self.varies(operand));
+            match fixed.as_slice() {
+                [] => {}
+                [only] => operands.insert(0, *only),
+                _ => operands.insert(0, logic(connective.boolop, fixed)),
+            }
+            if (connective.boolop == BoolExprType::AND_EXPR) == truth {
+                operands.into_iter().for_each(|operand| self.filter(plan, operand, truth));
+            } else {
+                let branches =
+                    operands.into_iter().map(|operand| self.rows_where(operand, truth).into()).collect();
+                plan.push(Operator::Apply(
+                    Apply::Semi,
+                    Rc::new(Plan::new(Start::Append(branches), Vec::new())),
+                ));
+            }
+        }
+    }
+
+    /// A plan with no columns, and a row where `condition` has the value `truth`.
+    unsafe fn rows_where(&mut self, condition: *mut Node, truth: bool) -> Plan {
+        let mut plan = Plan::unit();
+        // SAFETY: the module's contract.
+        unsafe { self.filter(&mut plan, condition, truth) };
+        plan
+    }
+
+    /// The node as an `EXISTS`, `ANY` or `ALL` over a subquery that varies.
+    unsafe fn predicate<'a>(&self, node: *mut Node) -> Option<&'a SubLink> {
+        use SubLinkType::{ALL_SUBLINK, ANY_SUBLINK, EXISTS_SUBLINK};
+        // SAFETY: the module's contract.
+        unsafe {
+            let link = cast::<SubLink>(node, NodeTag::T_SubLink)?;
+            (matches!(link.subLinkType, EXISTS_SUBLINK | ANY_SUBLINK | ALL_SUBLINK)
+                && self.varies(link.subselect))
+            .then_some(&*link)
+        }
+    }
+
+    /// The subquery's rows that witness the predicate; unless `surely`, also those for which the test is NULL.
+    unsafe fn witnesses(&mut self, link: &SubLink, surely: bool) -> Plan {
+        // SAFETY: the module's contract.
+        unsafe {
+            if link.subLinkType == SubLinkType::EXISTS_SUBLINK {
+                return self.query(link.subselect.cast(), &|_| false);
+            }
+            let rows = self.query(link.subselect.cast(), &|_| true).share();
+            let test = nodes::sublink_test(
+                link,
+                &rows.columns.iter().map(|column| column.node()).collect::<Vec<_>>(),
+            );
+            let witness =
+                if link.subLinkType == SubLinkType::ANY_SUBLINK { test } else { pg_sys::negate_clause(test) };
+            if surely {
+                return self.assemble(Joined::of(rows, nodes::conjuncts(witness)));
+            }
+            let Some(operands) = equality_operands(witness) else {
+                let unrefuted = nodes::make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest);
+                (unrefuted.arg, unrefuted.booltesttype) = (witness.cast(), BoolTestType::IS_NOT_FALSE);
+                return self.assemble(Joined::of(rows, vec![node(unrefuted)]));
+            };
+            // NOT IN as three joins, so that the large one can be hashed.
+            let cases = std::iter::once(witness).chain(operands.into_iter().map(is_null));
+            let branch = |case| Branch {
+                plan: Rc::new(self.assemble(Joined::of(rows.clone(), vec![case]))),
+                columns: Vec::new(),
+            };
+            Plan::new(Start::Append(cases.map(branch).collect()), Vec::new())
+        }
+    }
+
+    /// `tree` with each part that varies replaced by a column, which is added to `plan`.
+    pub(super) unsafe fn value(&mut self, plan: &mut Plan, tree: *mut Node) -> *mut Node {
+        // SAFETY: the module's contract.
+        unsafe { self.hoist(plan, tree, Place::Eager) }
+    }
+
+    unsafe fn hoist(&mut self, plan: &mut Plan, tree: *mut Node, place: Place) -> *mut Node {
+        self.descend();
+        // SAFETY: the module's contract.
+        unsafe {
+            use NodeTag::{T_BoolExpr, T_FuncExpr, T_OpExpr, T_Query, T_SubLink};
+            let Some(tag) = tree.as_ref().map(|node| node.type_) else { return tree };
+            if !matches!(tag, T_BoolExpr | T_FuncExpr | T_OpExpr | T_Query | T_SubLink) {
+                return self.hoist_operands(plan, tree, place.max(Place::Lazy));
+            }
+            if !self.varies(tree) {
+                return tree;
+            }
+            if let Some(link) =
+                cast::<SubLink>(tree, NodeTag::T_SubLink).filter(|link| self.varies(link.subselect))
+            {
+                return if self.predicate(tree).is_some() {
+                    self.truth(plan, tree)
+                } else {
+                    self.subquery_value(plan, link)
+                };
+            }
+            let has_several = place != Place::Test && self.varying_subqueries(tree) > 1;
+            if has_several && tag == T_BoolExpr {
+                return self.truth(plan, tree);
+            }
+            let inner = match tag {
+                T_SubLink => Place::Test,
+                T_BoolExpr => place.max(Place::Lazy),
+                _ => place,
+            };
+            if !has_several || inner != Place::Eager || pg_sys::expression_returns_set(tree) {
+                return self.hoist_operands(plan, tree, inner);
+            }
+            // Equal results are merged call by call, so a long sum has as many cases as it has values.
+            let mut cases = Plan::unit();
+            let call = self.hoist_operands(&mut cases, tree, inner);
+            let result = self.compute(&mut cases, &[call]);
+            self.keep(&mut cases, &result);
+            cases.push(Operator::Distinct { by_bytes: true });
+            join_value(plan, cases)
+        }
+    }
+
+    unsafe fn hoist_operands(&mut self, plan: &mut Plan, tree: *mut Node, place: Place) -> *mut Node {
+        // SAFETY: the module's contract.
+        unsafe {
+            nodes::mutate(tree, &mut |part, _| {
+                (part != tree && (*part).type_ != NodeTag::T_List).then(|| self.hoist(plan, part, place))
+            })
+        }
+    }
+
+    /// How many subqueries of an expression vary, up to two.
+    unsafe fn varying_subqueries(&self, tree: *mut Node) -> usize {
+        let mut count = 0;
+        // SAFETY: the module's contract.
+        unsafe {
+            nodes::any(tree, &mut |node, depth| {
+                count += usize::from(depth == 0 && (*node).type_ == NodeTag::T_Query && self.varies(node));
+                count == 2
+            });
+        }
+        count
+    }
+
+    unsafe fn truth(&mut self, plan: &mut Plan, condition: *mut Node) -> *mut Node {
+        let column = self.column(Type::plain(pg_sys::BOOLOID));
+        // SAFETY: the module's contract.
+        let (yes, no) = unsafe {
+            (
+                Rc::new(self.rows_where(condition, true)),
+                can_be_null(condition).then(|| Rc::new(self.rows_where(condition, false))),
+            )
+        };
+        plan.push(Operator::Truth { column, yes, no });
+        column.node()
+    }
+
+    /// The value of `(SELECT …)`, `ARRAY(SELECT …)` or `(a, b) < (SELECT …)`.
+    unsafe fn subquery_value(&mut self, plan: &mut Plan, link: &SubLink) -> *mut Node {
+        // SAFETY: the module's contract.
+        unsafe {
+            let mut rows = self.query(link.subselect.cast(), &|_| true);
+            let outputs: Vec<_> = rows.columns.iter().map(|column| column.node()).collect();
+            match link.subLinkType {
+                SubLinkType::EXPR_SUBLINK => {}
+                SubLinkType::ROWCOMPARE_SUBLINK => {
+                    let result = self.compute(&mut rows, &[nodes::sublink_test(link, &outputs)]);
+                    self.keep(&mut rows, &result);
+                }
+                SubLinkType::ARRAY_SUBLINK => rows = self.array_of(rows),
+                _ => unsupported("this kind of subquery"),
+            }
+            join_value(plan, rows)
+        }
+    }
+
+    unsafe fn array_of(&mut self, mut rows: Plan) -> Plan {
+        let element = rows.columns[0];
+        // SAFETY: builds nodes from nodes made here.
+        unsafe {
+            let call = array_agg(element.node());
+            let array = self.column(Type::of(call));
+            let (calls, inputs) = (vec![(array, Expr::new(call))], vec![element]);
+            rows.push(Operator::Aggregate(Aggregate {
+                keys: Vec::new(),
+                carried: Vec::new(),
+                calls,
+                inputs,
+                combiners: None,
+                is_ordered: true,
+            }));
+            let Type { oid, typmod, collation } = array.kind;
+            let empty = pg_sys::construct_empty_array(pg_sys::get_element_type(oid));
+            let value = nodes::make::<pg_sys::CoalesceExpr>(NodeTag::T_CoalesceExpr);
+            (value.coalescetype, value.coalescecollid) = (oid, collation);
+            value.args = nodes::list([
+                array.node(),
+                pg_sys::makeConst(oid, typmod, collation, -1, empty.into(), false, false).cast(),
+            ]);
+            let result = self.compute(&mut rows, &[node(value)]);
+            self.keep(&mut rows, &result);
+        }
+        super::block::fresh(rows, vec!["array".to_owned()], &|_| true)
+    }
+}
+
+/// Adds the only column of `rows` to `plan`, and returns it.
+fn join_value(plan: &mut Plan, rows: Plan) -> *mut Node {
+    let column = rows.columns[0];
+    plan.push(Operator::Apply(if rows.is_single { Apply::Inner } else { Apply::Scalar }, Rc::new(rows)));
+    column.node()
+}
+
+fn logic(operator: BoolExprType::Type, operands: Vec<*mut Node>) -> *mut Node {
+    // SAFETY: only stores its arguments.
+    unsafe { pg_sys::makeBoolExpr(operator, nodes::list(operands), -1).cast() }
+}
+
+fn is_null(operand: *mut Node) -> *mut Node {
+    // SAFETY: the tag is the type's. Zero means IS NULL, of the value itself and not of its fields.
+    let test = unsafe { nodes::make::<pg_sys::NullTest>(NodeTag::T_NullTest) };
+    test.arg = operand.cast();
+    node(test)
+}
+
+unsafe fn can_be_null(condition: *mut Node) -> bool {
+    let mut pending = vec![condition];
+    while let Some(part) = pending.pop() {
+        // SAFETY: the module's contract.
+        unsafe {
+            if let Some(connective) = cast::<pg_sys::BoolExpr>(part, NodeTag::T_BoolExpr) {
+                pending.extend(items::<Node>(connective.args));
+            } else if cast::<SubLink>(part, NodeTag::T_SubLink)
+                .is_none_or(|link| link.subLinkType != SubLinkType::EXISTS_SUBLINK)
+            {
+                return true;
+            }
+        }
+    }
+    false
+}
+
+/// The two sides of an equality that is NULL exactly when one of them is, as every hashable one must be.
+unsafe fn equality_operands(test: *mut Node) -> Option<Vec<*mut Node>> {
+    // SAFETY: the module's contract.
+    unsafe {
+        let call = cast::<pg_sys::OpExpr>(test, NodeTag::T_OpExpr)?;
+        let operands = items::<Node>(call.args);
+        let kind = pg_sys::exprType(operands[0]);
+        (pg_sys::op_strict(call.opno) && pg_sys::op_hashjoinable(call.opno, kind)).then_some(operands)
+    }
+}

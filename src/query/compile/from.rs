@@ -1,0 +1,284 @@
+//! `FROM` and `WHERE`.
+
+use std::rc::Rc;
+
+use indexmap::IndexSet;
+use pgrx::pg_sys::{self, JoinType, Node, NodeTag, RTEKind, RangeTblEntry};
+
+use super::level::{Level, cte_of};
+use super::{Compiler, unsupported};
+use crate::error::OrRaise;
+use crate::query::catalog::Table;
+use crate::query::nodes::{self, Type, cast, entry, items};
+use crate::query::pg::expr::{Column, Expr, Subquery};
+use crate::query::pg::permissions::select_from;
+use crate::query::plan::{Annotations, Apply, Branch, Operator, Plan, Scan, Source, Start};
+use crate::spaces::Copies;
+
+/// Things to join from left to right, and conditions that hold of the result.
+#[derive(Default)]
+pub(super) struct Joined {
+    items: Vec<Item>,
+    conditions: Vec<*mut Node>,
+}
+
+enum Item {
+    /// Joined by PostgreSQL, in the order that it likes.
+    Source(Source),
+    /// Evaluated for the rows of everything before it.
+    Applied(Apply, Rc<Plan>),
+}
+
+impl Item {
+    fn inner(plan: Rc<Plan>) -> Self {
+        if plan.free.is_empty() {
+            Self::Source(Source::Plan(plan))
+        } else {
+            Self::Applied(Apply::Inner, plan)
+        }
+    }
+
+    fn columns(&self) -> Vec<Column> {
+        match self {
+            Self::Source(source) => source.columns(),
+            Self::Applied(_, plan) => plan.columns.iter().copied().collect(),
+        }
+    }
+}
+
+impl Joined {
+    /// The rows of `plan` that pass the conditions.
+    pub fn of(plan: Rc<Plan>, conditions: Vec<*mut Node>) -> Self {
+        Self { items: vec![Item::inner(plan)], conditions }
+    }
+
+    fn absorb(&mut self, other: Self) {
+        self.items.extend(other.items);
+        self.conditions.extend(other.conditions);
+    }
+}
+
+impl Compiler<'_> {
+    /// The rows of a level's `FROM` that pass its `WHERE`.
+    pub(super) unsafe fn tables(&mut self, level: &Level) -> Plan {
+        // SAFETY: the module's contract.
+        unsafe {
+            let joined = self.flatten(level, (*level.query).jointree.cast());
+            self.assemble(joined)
+        }
+    }
+
+    /// Orders the joins, with each condition as early as its columns allow.
+    pub(super) unsafe fn assemble(&mut self, joined: Joined) -> Plan {
+        // SAFETY: the module's contract.
+        let (varying, fixed): (Vec<_>, Vec<_>) =
+            joined.conditions.into_iter().partition(|&c| unsafe { self.varies(c) });
+        // SAFETY: as above.
+        let mut waiting: Vec<_> =
+            fixed.into_iter().map(|condition| unsafe { Expr::new(condition) }).collect();
+        let mut missing: IndexSet<_> = joined.items.iter().flat_map(Item::columns).collect();
+        let (mut plan, mut sources) = (Plan::unit(), Vec::new());
+        let mut flush = |plan: &mut Plan, sources: Vec<Source>, missing: &IndexSet<Column>| {
+            let is_ready =
+                |condition: &mut Expr| condition.columns().iter().all(|column| !missing.contains(column));
+            let conditions: Vec<_> = waiting.extract_if(.., is_ready).collect();
+            if !(sources.is_empty() && conditions.is_empty()) {
+                plan.push(Operator::Join { sources, conditions });
+            }
+        };
+        for item in joined.items {
+            let columns = item.columns();
+            match item {
+                Item::Source(source) => sources.push(source),
+                Item::Applied(apply, inner) => {
+                    flush(&mut plan, std::mem::take(&mut sources), &missing);
+                    plan.push(Operator::Apply(apply, inner));
+                }
+            }
+            for column in columns {
+                missing.swap_remove(&column);
+            }
+        }
+        flush(&mut plan, sources, &missing);
+        for condition in varying {
+            // SAFETY: as above.
+            unsafe { self.filter(&mut plan, condition, true) };
+        }
+        plan
+    }
+
+    unsafe fn flatten(&mut self, level: &Level, node: *mut Node) -> Joined {
+        self.descend();
+        // SAFETY: a join tree holds only these three kinds of node.
+        unsafe {
+            if let Some(from) = cast::<pg_sys::FromExpr>(node, NodeTag::T_FromExpr) {
+                let mut joined = Joined::default();
+                items::<Node>(from.fromlist)
+                    .into_iter()
+                    .for_each(|item| joined.absorb(self.flatten(level, item)));
+                joined.conditions.extend(nodes::conjuncts(from.quals));
+                return joined;
+            }
+            let Some(join) = cast::<pg_sys::JoinExpr>(node, NodeTag::T_JoinExpr) else {
+                return self.table(level, (*node.cast::<pg_sys::RangeTblRef>()).rtindex as usize);
+            };
+            let (mut left, mut right) = (self.flatten(level, join.larg), self.flatten(level, join.rarg));
+            let conditions = nodes::conjuncts(join.quals);
+            match join.jointype {
+                JoinType::JOIN_FULL => return self.full_join(left, right, conditions),
+                JoinType::JOIN_RIGHT => std::mem::swap(&mut left, &mut right),
+                _ => {}
+            }
+            right.conditions.extend(conditions);
+            if join.jointype == JoinType::JOIN_INNER {
+                left.absorb(right);
+            } else {
+                left.items.push(Item::Applied(Apply::Left, Rc::new(self.assemble(right))));
+            }
+            left
+        }
+    }
+
+    /// A left join, and the right's rows that have no partner.
+    unsafe fn full_join(&mut self, left: Joined, right: Joined, conditions: Vec<*mut Node>) -> Joined {
+        // SAFETY: the module's contract.
+        let (left, right) = unsafe { (self.assemble(left).share(), self.assemble(right).share()) };
+        let columns: Vec<_> = left.columns.iter().chain(&right.columns).copied().collect();
+        let mut side = |kept: &Rc<Plan>, apply, other: &Rc<Plan>| {
+            let mut plan = Plan::reading(kept.clone(), kept.columns.iter().copied().collect());
+            // SAFETY: as above.
+            plan.push(Operator::Apply(
+                apply,
+                Rc::new(unsafe { self.assemble(Joined::of(other.clone(), conditions.clone())) }),
+            ));
+            Branch {
+                columns: columns.iter().map(|column| plan.columns.get(column).copied()).collect(),
+                plan: Rc::new(plan),
+            }
+        };
+        let branches = vec![side(&left, Apply::Left, &right), side(&right, Apply::Anti, &left)];
+        Joined::of(Rc::new(Plan::new(Start::Append(branches), columns)), Vec::new())
+    }
+
+    unsafe fn table(&mut self, level: &Level, index: usize) -> Joined {
+        // SAFETY: the module's contract.
+        unsafe {
+            let (entry, reads) = (entry(level.query, index), level.reads(index));
+            let plan = match entry.rtekind {
+                RTEKind::RTE_NAMEDTUPLESTORE if let Some(id) = cte_of(entry) => {
+                    let cte = self.cte(id, entry);
+                    let columns = self.columns(cte.columns.iter().map(|column| column.kind));
+                    Plan::reading(cte, columns)
+                }
+                RTEKind::RTE_NAMEDTUPLESTORE => return self.stored(entry, &reads),
+                RTEKind::RTE_RELATION if self.catalog.replaces(entry.relid) => {
+                    return self.stored(entry, &reads);
+                }
+                RTEKind::RTE_SUBQUERY if self.varies(entry.subquery.cast()) => self
+                    .query(entry.subquery, &|position| {
+                        reads.iter().any(|&(attno, _)| attno == 0 || attno as usize == position + 1)
+                    }),
+                _ => return self.plain(level, index),
+            };
+            let fields: Vec<_> = plan.columns.iter().map(|column| column.node()).collect();
+            Joined::of(Rc::new(self.expose(plan, entry, &reads, &fields)), Vec::new())
+        }
+    }
+
+    /// Leaves `plan` with the columns that the level reads of `entry`, whose attributes are `fields`.
+    unsafe fn expose(
+        &mut self,
+        mut plan: Plan,
+        entry: &RangeTblEntry,
+        reads: &[(i16, Column)],
+        fields: &[*mut Node],
+    ) -> Plan {
+        let value = |&(attno, column): &(i16, Column)| match attno {
+            // SAFETY: the module's contract.
+            0 => unsafe { nodes::whole_row(entry, column.kind.oid, fields.to_vec()) },
+            _ => fields[attno as usize - 1],
+        };
+        // SAFETY: as above.
+        let computed = unsafe { self.compute(&mut plan, &reads.iter().map(value).collect::<Vec<_>>()) };
+        plan.push(Operator::Keep(reads.iter().map(|&(_, column)| column).zip(computed).collect()));
+        plan
+    }
+
+    /// A relation of the space.
+    unsafe fn stored(&mut self, entry: &RangeTblEntry, reads: &[(i16, Column)]) -> Joined {
+        if reads.iter().any(|&(attno, _)| attno < 0) {
+            unsupported("a system column");
+        }
+        if !entry.tablesample.is_null() {
+            unsupported("TABLESAMPLE");
+        }
+        // SAFETY: the module's contract.
+        let Table { contents: table, attributes } = unsafe { self.catalog.table(entry) }.or_raise();
+        let mut output = |number: usize| ((number + 1) as i16, self.column(table.types[number]));
+        let annotations = Some(Annotations {
+            copies: table.copies,
+            support: output(table.width),
+            kprov: output(table.width + 1),
+            count: (table.copies == Copies::Listed).then(|| output(table.width + 2)),
+        });
+        let scan = |columns| {
+            Source::Scan(Scan { query: table.query.clone(), columns, annotations, is_barrier: false })
+        };
+        // SAFETY: as above. Row security holds in the space as it does outside.
+        let conditions = unsafe { items::<Node>(entry.securityQuals) };
+        if reads.iter().all(|&(attno, _)| attno != 0) {
+            let place = |&(attno, column): &(i16, Column)| {
+                let position = attributes[attno as usize - 1].clone().expect("a dropped column is not read");
+                ((position.or_raise() + 1) as i16, column)
+            };
+            return Joined { items: vec![Item::Source(scan(reads.iter().map(place).collect()))], conditions };
+        }
+        let columns: Vec<_> = (0..table.types.len()).map(output).collect();
+        let field = |position: Option<detprov_algebra::Result<usize>>| match position {
+            Some(position) => columns[position.or_raise()].1.node(),
+            None => Type::plain(pg_sys::INT4OID).null(),
+        };
+        let fields: Vec<_> = attributes.into_iter().map(field).collect();
+        let mut plan = Plan::unit();
+        plan.push(Operator::Join { sources: vec![scan(columns)], conditions: Vec::new() });
+        // SAFETY: as above.
+        Joined::of(Rc::new(unsafe { self.expose(plan, entry, reads, &fields) }), conditions)
+    }
+
+    /// An entry whose rows are the same in every determination, given the values of its arguments.
+    unsafe fn plain(&mut self, level: &Level, index: usize) -> Joined {
+        // SAFETY: the module's contract. What is changed here is the copy that `select_from` makes.
+        unsafe {
+            let query = select_from(level.query, entry(level.query, index));
+            let alone = entry(query, 1);
+            alone.lateral = false;
+            alone.securityQuals = nodes::copy(entry(level.original, index).securityQuals);
+            pg_sys::ChangeVarNodes(alone.securityQuals.cast(), index as i32, 1, 0);
+
+            let mut arguments = Plan::unit();
+            alone.functions = self.value(&mut arguments, alone.functions.cast()).cast();
+            alone.values_lists = self.value(&mut arguments, alone.values_lists.cast()).cast();
+            alone.tablefunc = self.value(&mut arguments, alone.tablefunc.cast()).cast();
+            if self.varies(alone.tablesample.cast()) {
+                unsupported("TABLESAMPLE");
+            }
+
+            let reads = level.reads(index);
+            for &(attno, column) in &reads {
+                nodes::add_output(query, column.kind.var(1, attno, 0));
+            }
+            let columns = (1..).zip(reads.iter().map(|&(_, column)| column)).collect();
+            let scan = Source::Scan(Scan {
+                query: Subquery::new(query),
+                columns,
+                annotations: None,
+                is_barrier: false,
+            });
+            if arguments.operators.is_empty() {
+                return Joined { items: vec![Item::Source(scan)], conditions: Vec::new() };
+            }
+            arguments.push(Operator::Join { sources: vec![scan], conditions: Vec::new() });
+            Joined::of(Rc::new(arguments), Vec::new())
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Turns an analysed query into a [`Plan`].
+//!
+//! Only the parts that read a relation of the space are taken apart; PostgreSQL gets the rest whole. Before a
+//! level is taken apart, every reference to it becomes a column, so its subqueries then stand on their own.
+//!
+//! Every function in this module and below takes valid parts of the user's query, which it does not change,
+//! and raises its errors, since they arise inside PostgreSQL's tree walkers.
+
+mod block;
+mod condition;
+mod from;
+mod group;
+mod level;
+mod sets;
+
+use std::rc::Rc;
+
+use detprov_algebra::{Budget, Error, ErrorKind};
+use pgrx::pg_sys::{self, Node, NodeTag, Query, RTEKind, RangeTblEntry};
+
+use super::catalog::Catalog;
+use super::nodes::{self, Type, cast};
+use super::pg::expr::{Column, Expr};
+use super::plan::{Operator, Plan};
+use crate::error::{OrRaise, raise};
+use crate::text::from_server_cstr;
+
+/// A plan, and the names of its columns.
+pub struct Compiled {
+    pub plan: Plan,
+    pub names: Vec<String>,
+}
+
+/// Compiles the user's query.
+pub fn compile(catalog: &Catalog, sql: &str, budget: &Budget) -> detprov_algebra::Result<Compiled> {
+    let query = catalog.analyse(sql)?;
+    let mut compiler = Compiler { catalog, budget, last_column: 0, ctes: Vec::new() };
+    // SAFETY: the catalog has just analysed the query.
+    unsafe { Ok(Compiled { plan: compiler.query(query, &|_| true), names: output_names(query) }) }
+}
+
+struct Compiler<'a> {
+    catalog: &'a Catalog<'a>,
+    budget: &'a Budget<'a>,
+    last_column: i32,
+    ctes: Vec<Cte>,
+}
+
+/// A CTE of a level that has been taken apart.
+enum Cte {
+    Unread(*mut pg_sys::CommonTableExpr),
+    Compiled(Rc<Plan>),
+}
+
+/// Says whether anything reads a query's output, by its position from 0.
+type Wanted<'a> = &'a dyn Fn(usize) -> bool;
+
+impl Compiler<'_> {
+    fn column(&mut self, kind: Type) -> Column {
+        self.last_column += 1;
+        Column { number: self.last_column, kind }
+    }
+
+    fn columns(&mut self, kinds: impl IntoIterator<Item = Type>) -> Vec<Column> {
+        kinds.into_iter().map(|kind| self.column(kind)).collect()
+    }
+
+    /// Called on the way into each recursive function. A condition can be compiled twice at each level.
+    fn descend(&self) {
+        // SAFETY: reads backend globals.
+        let trees = unsafe {
+            pg_sys::check_stack_depth();
+            pg_sys::MemoryContextMemAllocated(pg_sys::CurrentMemoryContext, false)
+        };
+        self.budget.reserve(trees).or_raise();
+    }
+
+    /// Whether a tree's value can depend on the determination.
+    unsafe fn varies(&self, tree: *mut Node) -> bool {
+        // SAFETY: the module's contract.
+        unsafe {
+            nodes::any(tree, &mut |node, _| {
+                self.budget.tick().or_raise();
+                cast::<RangeTblEntry>(node, NodeTag::T_RangeTblEntry).is_some_and(|entry| {
+                    match entry.rtekind {
+                        RTEKind::RTE_NAMEDTUPLESTORE => true,
+                        RTEKind::RTE_RELATION => self.catalog.replaces(entry.relid),
+                        _ => false,
+                    }
+                })
+            })
+        }
+    }
+
+    /// Adds a new column to `plan` for each expression.
+    unsafe fn compute(&mut self, plan: &mut Plan, expressions: &[*mut Node]) -> Vec<Column> {
+        let mut values = Vec::new();
+        for &expression in expressions {
+            // SAFETY: the module's contract.
+            unsafe {
+                let value = self.value(plan, expression);
+                values.push((self.column(Type::of(expression)), Expr::new(value)));
+                plan.is_single &= !pg_sys::expression_returns_set(value);
+            }
+        }
+        let columns = values.iter().map(|&(column, _)| column).collect();
+        plan.push(Operator::Map(values));
+        columns
+    }
+
+    /// Leaves `plan` with just these columns, under new numbers.
+    fn keep(&mut self, plan: &mut Plan, columns: &[Column]) {
+        plan.push(Operator::Keep(columns.iter().map(|&old| (self.column(old.kind), old)).collect()));
+    }
+}
+
+unsafe fn output_names(query: *mut Query) -> Vec<String> {
+    // SAFETY: the module's contract.
+    unsafe { nodes::outputs(query).into_iter().map(|target| from_server_cstr((*target).resname)).collect() }
+}
+
+fn unsupported(what: &str) -> ! {
+    raise(&Error::new(ErrorKind::Unsupported, format!("{what} is not supported in a query over a space")))
+}
+
+/// A node that has just been made, as a pointer.
+fn node<T: pg_sys::PgNode>(made: &mut T) -> *mut Node {
+    std::ptr::from_mut(made).cast()
+}

@@ -1,0 +1,207 @@
+//! Runs a [`Plan`] for all determinations at once.
+//!
+//! PostgreSQL computes every value, one [`Step`](super::pg::step::Step) at a time. This module works out where
+//! each row holds, how many copies of it there are, and its polynomial.
+
+mod aggregate;
+mod apply;
+mod cases;
+mod classes;
+mod join;
+mod order;
+mod rows;
+mod sets;
+mod window;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use detprov_algebra::{Budget, Kprov, Result, Space, Token};
+use indexmap::IndexMap;
+use rustc_hash::FxHashMap;
+
+pub use cases::MAX_STATES;
+use rows::Context;
+pub use rows::{Row, Rows};
+
+use super::pg::expr::{Column, Expr};
+use super::pg::step::Step;
+use super::pg::value::Value;
+use super::plan::{Operator, Plan, Start};
+use crate::text::Text;
+
+/// Fresh tokens are numbered from here until they are stored, far above any that a space has handed out.
+pub const FIRST_FRESH: Token = 1 << 62;
+
+/// A query's rows.
+pub struct Answer {
+    pub rows: Rows,
+    /// The row behind each fresh token, as JSON.
+    pub fresh: Vec<String>,
+}
+
+/// Evaluates a plan with no free columns. Rows get polynomials only with `provenance`.
+pub fn evaluate(space: &Space, plan: &Plan, provenance: bool, budget: &Budget) -> Result<Answer> {
+    let evaluator = Evaluator {
+        space,
+        budget,
+        shared: RefCell::default(),
+        working: RefCell::default(),
+        fresh: RefCell::default(),
+    };
+    let rows = evaluator.plan(plan, &Context::root(provenance))?;
+    Ok(Answer { rows, fresh: evaluator.fresh.into_inner().into_values().collect() })
+}
+
+struct Evaluator<'a> {
+    space: &'a Space,
+    budget: &'a Budget<'a>,
+    /// The rows of shared plans, with and without provenance.
+    shared: RefCell<FxHashMap<(*const Plan, bool), Rc<Rows>>>,
+    /// The working table of each recursion under way.
+    working: RefCell<FxHashMap<usize, Rc<Rows>>>,
+    /// Each fresh token's plan and row, and the row as JSON.
+    fresh: RefCell<IndexMap<(*const Plan, Vec<Value>), String>>,
+}
+
+impl Evaluator<'_> {
+    /// The plan's rows for each binding of `context`, which gives its free columns.
+    fn plan(&self, plan: &Plan, context: &Context) -> Result<Rows> {
+        // SAFETY: reads backend globals.
+        unsafe { pgrx::pg_sys::check_stack_depth() };
+        if !(plan.is_shared && context.columns.is_empty() && plan.recursions.is_empty()) {
+            return self.pipeline(plan, context);
+        }
+        let key = (std::ptr::from_ref(plan), context.provenance);
+        let known = self.shared.borrow().get(&key).cloned();
+        let rows = match known {
+            Some(rows) => rows,
+            None => Rc::new(self.pipeline(plan, &Context::root(context.provenance))?),
+        };
+        self.shared.borrow_mut().insert(key, rows.clone());
+        rows.copy(self.budget)
+    }
+
+    fn pipeline(&self, plan: &Plan, context: &Context) -> Result<Rows> {
+        let mut rows = Rows { columns: plan.first_columns.clone(), rows: self.start(plan, context)? };
+        for operator in &plan.operators {
+            self.budget.reserve(0)?;
+            rows = match operator {
+                Operator::Join { sources, conditions } => self.join(rows, sources, conditions, context)?,
+                Operator::Map(values) => self.map(rows, values, context)?,
+                Operator::Keep(pairs) => self.keep(rows, pairs, context)?,
+                Operator::Apply(apply, inner) => self.apply(rows, *apply, inner, context)?,
+                Operator::Truth { column, yes, no } => {
+                    self.truth(rows, *column, yes, no.as_deref(), context)?
+                }
+                Operator::Distinct { by_bytes } => self.distinct(rows, *by_bytes, context)?,
+                Operator::Aggregate(aggregate) => self.aggregate(rows, aggregate, context)?,
+                Operator::Window(window) => self.window(rows, window, context)?,
+                Operator::Sort(keys) => self.sort(rows, keys, context)?,
+                Operator::Limit(limit) => self.limit(rows, limit, context)?,
+                Operator::First(keys) => self.first(rows, keys, context)?,
+            };
+        }
+        Ok(rows)
+    }
+
+    fn start(&self, plan: &Plan, context: &Context) -> Result<Vec<Row>> {
+        let columns = &plan.first_columns;
+        match &plan.start {
+            Start::Unit => Ok(self.unit(context)?.rows),
+            Start::Append(branches) => {
+                let mut rows = Vec::new();
+                for branch in branches {
+                    rows.append(&mut self.branch(branch, context)?);
+                }
+                Ok(rows)
+            }
+            Start::Match { left, right, is_except, all } => {
+                self.matched(columns, [left, right], *is_except, *all, context)
+            }
+            Start::Recursive { id, seed, step, all } => {
+                self.recursive(columns, *id, [seed, step], *all, context)
+            }
+            Start::Working(id) => Ok(self.working.borrow()[id].copy(self.budget)?.rows),
+            Start::Fresh { plan, names } => self.fresh(plan, names, context),
+        }
+    }
+
+    /// One row with no columns for each binding.
+    fn unit(&self, context: &Context) -> Result<Rows> {
+        let mut rows = Rows::new(Vec::new());
+        for binding in 0..context.bindings.len() {
+            let support = self.space.everything();
+            let kprov = context.provenance.then(|| Box::new(Kprov::one(support.clone())));
+            rows.push(Row { binding, values: Vec::new(), support, copies: 1, kprov }, self.budget)?;
+        }
+        Ok(rows)
+    }
+
+    fn keep(&self, mut rows: Rows, pairs: &[(Column, Column)], context: &Context) -> Result<Rows> {
+        let reader = rows.reader(pairs.iter().map(|(_, old)| old), context);
+        for row in &mut rows.rows {
+            self.budget.tick()?;
+            row.values = reader.read(row).cloned().collect();
+        }
+        rows.columns = pairs.iter().map(|&(new, _)| new).collect();
+        Ok(rows)
+    }
+
+    fn map(&self, mut rows: Rows, values: &[(Column, Expr)], context: &Context) -> Result<Rows> {
+        let (simple, computed): (Vec<_>, Vec<_>) =
+            values.iter().partition(|(_, value)| value.as_column().is_some() || value.is_null());
+        for (column, value) in simple {
+            let reader = rows.reader(value.columns(), context);
+            for row in &mut rows.rows {
+                self.budget.tick()?;
+                let copy = reader.read(row).next().cloned();
+                row.values.push(copy.unwrap_or(Value::Null));
+            }
+            rows.columns.push(*column);
+        }
+        if computed.is_empty() {
+            return Ok(rows);
+        }
+
+        let rows = self.relevant(rows, context)?;
+        let mut result = Rows::new(
+            rows.columns.iter().copied().chain(computed.iter().map(|(column, _)| *column)).collect(),
+        );
+        if rows.rows.is_empty() {
+            return Ok(result);
+        }
+        let mut step = Step::new();
+        let feed =
+            self.feed(&mut step, &rows, computed.iter().flat_map(|(_, value)| value.columns()), context)?;
+        computed.iter().for_each(|(_, value)| step.output(value));
+        step.output_number(feed);
+        step.run(&[], &mut |mut values| {
+            let mut row = rows.rows[values.pop().expect("the number is there").as_index()].clone();
+            row.values.append(&mut values);
+            result.push(row, self.budget)
+        })?;
+        Ok(result)
+    }
+
+    fn fresh(&self, plan: &Plan, names: &[(String, Column)], context: &Context) -> Result<Vec<Row>> {
+        let rows = self.plan(plan, &context.without_provenance())?;
+        if !context.provenance {
+            return Ok(rows.rows);
+        }
+        let json = Expr::json_of(names);
+        let mut described = self.map(rows, &[(json.as_output(), json)], context)?.rows;
+        let mut fresh = self.fresh.borrow_mut();
+        for row in &mut described {
+            self.budget.tick()?;
+            let json = row.values.pop().expect("the JSON is there");
+            let entry = fresh.entry((std::ptr::from_ref(plan), row.values.clone()));
+            let token = FIRST_FRESH + entry.index() as Token;
+            // SAFETY: the value is text.
+            entry.or_insert_with(|| unsafe { json.get::<Text>() }.unwrap_or_default().0);
+            let monomial = detprov_algebra::Monomial::token(token);
+            row.kprov = Some(Box::new(Kprov::term(row.copies.into(), monomial, row.support.clone())));
+        }
+        Ok(described)
+    }
+}

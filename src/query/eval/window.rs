@@ -1,0 +1,63 @@
+//! Window functions, evaluated once for each distinct state of each partition.
+
+use detprov_algebra::Result;
+use rustc_hash::FxHashMap;
+
+use super::Evaluator;
+use super::cases::Collector;
+use super::rows::{Context, Row, Rows};
+use crate::query::pg::step::Step;
+use crate::query::pg::value::Value;
+use crate::query::plan::Window;
+
+impl Evaluator<'_> {
+    pub(super) fn window(&self, rows: Rows, window: &Window, context: &Context) -> Result<Rows> {
+        let rows = self.relevant(rows, context)?;
+        let mut result = rows.widened(window.calls.iter().map(|&(column, _)| column));
+        let partitions = self.partition(&rows, &window.partition, false, context)?;
+
+        let read = window
+            .calls
+            .iter()
+            .flat_map(|(_, call)| call.columns())
+            .chain(window.order.iter().map(|key| &key.column));
+        let inputs: Vec<_> = itertools::Itertools::unique(read)
+            .filter(|column| rows.columns.contains(column))
+            .copied()
+            .collect();
+        let mut step = Step::new();
+        let feed = step.feed(&inputs, rows.rows.len());
+        window.calls.iter().for_each(|(_, call)| step.output(call));
+        step.output_number(feed);
+        step.window(&window.frame, &window.order);
+        let (inputs, parameters) = (rows.reader(&inputs, context), rows.reader(step.parameters(), context));
+
+        for members in partitions {
+            let sample = &rows.rows[members[0]];
+            let parameters: Vec<_> = parameters.read(sample).cloned().collect();
+            // Each outcome is the calls' values, a row's number, and which of its copies with those values it is.
+            let mut outcomes = Collector::new();
+            self.each_state(&rows.rows, &members, &mut |member| member, &mut |state, support| {
+                if state.is_empty() || !context.reaches(sample.binding, &support, self.budget)? {
+                    return Ok(());
+                }
+                let copies = state
+                    .iter()
+                    .flat_map(|&member| std::iter::repeat_n(member, rows.rows[member].copies as usize));
+                step.load(feed, copies.map(|member| (member, inputs.read(&rows.rows[member]))), self.budget)?;
+                let mut repeats: FxHashMap<Vec<Value>, u64> = FxHashMap::default();
+                step.run(&parameters, &mut |values| {
+                    let repeat = *repeats.entry(values.clone()).and_modify(|count| *count += 1).or_default();
+                    outcomes.add((values, repeat), support.clone(), self)
+                })
+            })?;
+            for ((mut values, _), support) in outcomes.finish(self)? {
+                let row: &Row = &rows.rows[values.pop().expect("the number is there").as_index()];
+                let mut row = row.recounted(1, support);
+                row.values.append(&mut values);
+                result.push(row, self.budget)?;
+            }
+        }
+        Ok(result)
+    }
+}
