@@ -9,6 +9,9 @@ use crate::{Error, ErrorKind, Result, SpaceId};
 /// The first byte of everything that this build writes.
 pub(crate) const VERSION: u8 = 1;
 
+/// The bytes of the version and the identity.
+pub(crate) const HEADER: usize = 17;
+
 /// Seven bits to a byte, lowest first; a set top bit means that more follow.
 #[inline]
 pub(crate) fn put_number(out: &mut Vec<u8>, number: impl Into<u64>) {
@@ -88,8 +91,17 @@ impl<'a> Reader<'a> {
         Ok(self.take(N)?.try_into().expect("that many were taken"))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number(&mut self) -> Result<u64> {
+        self.try_number().ok_or_else(|| malformed("a number is cut short or too large"))
+    }
+
+    #[inline(always)]
+    fn try_number(&mut self) -> Option<u64> {
+        if let [byte @ ..0x80, rest @ ..] = self.0 {
+            self.0 = rest;
+            return Some((*byte).into());
+        }
         let mut number = 0;
         for (at, &byte) in self.0.iter().enumerate() {
             if at == 9 && byte > 1 {
@@ -98,10 +110,10 @@ impl<'a> Reader<'a> {
             number |= u64::from(byte & 0x7f) << (7 * at);
             if byte < 0x80 {
                 self.0 = &self.0[at + 1..];
-                return Ok(number);
+                return Some(number);
             }
         }
-        Err(malformed("a number is cut short or too large"))
+        None
     }
 
     #[inline]
@@ -150,8 +162,25 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn skip_frame(&mut self) -> Result<()> {
-        self.identity()?;
-        (0..(2 * self.length()?).max(1)).try_for_each(|_| self.number().map(drop))
+        if self.0.first() != Some(&VERSION) {
+            self.identity()?;
+        }
+        self.take(HEADER)?;
+        self.skip_count()
+    }
+
+    #[inline]
+    pub fn skip_count(&mut self) -> Result<()> {
+        for _ in 0..(2 * self.length()?).max(1) {
+            self.number()?;
+        }
+        Ok(())
+    }
+
+    /// What has been read since the reader stood at `earlier`.
+    #[inline]
+    pub fn since(&self, earlier: &'a [u8]) -> &'a [u8] {
+        &earlier[..earlier.len() - self.0.len()]
     }
 
     pub fn end(self) -> Result<()> {

@@ -39,7 +39,7 @@ pub(super) fn union<'a>(values: impl Iterator<Item = &'a [u8]>, budget: &Budget)
             let frame = reader.frame()?;
             match values::sole_node(&mut reader, &frame)? {
                 Some(variable) if variable.size > MASK_LEAVES => {
-                    common = Some((&value[..value.len() - reader.0.len()], frame, variable));
+                    common = Some((reader.since(value), frame, variable));
                 }
                 _ => return Ok(None),
             }

@@ -3,6 +3,8 @@
 mod bytes;
 mod dense;
 mod fingerprint;
+mod monomials;
+mod product;
 mod reduce;
 mod space;
 mod values;

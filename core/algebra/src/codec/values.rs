@@ -4,19 +4,19 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use num_bigint::BigUint;
-use num_traits::ToPrimitive;
+use num_traits::{One, ToPrimitive};
 use roaring::RoaringBitmap;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::bytes::{
-    Reader, fill_in_length, malformed, put_bytes, put_count, put_frame, put_length, put_number,
+    HEADER, Reader, fill_in_length, malformed, put_bytes, put_count, put_frame, put_length, put_number,
 };
+use super::monomials::{Factors, put_factors};
 use crate::kprov::{MAX_COEFFICIENT_WORDS, Terms};
 use crate::leaves::{MASK_LEAVES, Repr};
 use crate::support::{Diagram, Frame, Nodes, Shape, Variable};
 use crate::{
-    Budget, Edge, Error, ErrorKind, Kprov, KprovSum, Leaves, Monomial, Result, SpaceId, Support, Target,
-    Term, Token,
+    Budget, Edge, Error, ErrorKind, Kprov, KprovSum, Leaves, Monomial, Result, SpaceId, Support, Target, Term,
 };
 
 /// Which of the two layouts a value has. They differ only in the sets of components of up to 64 leaves.
@@ -36,8 +36,10 @@ impl SpaceId {
     /// Fails unless two encoded supports or kprovs are of one space.
     #[inline]
     pub fn require_same_in(left: &[u8], right: &[u8]) -> Result<()> {
-        let (left, right) = (Reader(left).identity()?, Reader(right).identity()?);
-        if left == right { Ok(()) } else { Err(left.mixed_with(right)) }
+        if left.first_chunk::<HEADER>().is_some_and(|header| right.first_chunk() == Some(header)) {
+            return Ok(());
+        }
+        Err(Reader(left).identity()?.mixed_with(Reader(right).identity()?))
     }
 }
 
@@ -87,41 +89,30 @@ fn as_malformed(error: Error) -> Error {
 
 pub(super) fn put_term(out: &mut Vec<u8>, term: &Term, form: Form, budget: &Budget) -> Result<()> {
     budget.spend(1 + term.monomial.factors().len())?;
-    put_factors(out, term.monomial.factors());
-    put_coefficient(out, &term.coefficient);
+    if put_factors(out, term.monomial.factors(), term.coefficient.is_one()) {
+        put_coefficient(out, &term.coefficient);
+    }
     put_sized_diagram(out, &term.support, form, budget)
 }
 
 pub(super) fn term(reader: &mut Reader, frame: &Frame, form: Form, budget: &Budget) -> Result<Term> {
     budget.tick()?;
+    let mut factors = Factors::start(*reader)?;
+    let mut monomial = Monomial::one();
+    while let Some(factor) = factors.read()? {
+        budget.tick()?;
+        if factor.1 == 0 || monomial.0.last().is_some_and(|last| last.0 >= factor.0) {
+            return Err(malformed("a monomial is not a list of rising tokens with exponents"));
+        }
+        monomial.0.push(factor);
+    }
+    *reader = factors.rest;
+    let coefficient = if factors.is_general { coefficient(reader)? } else { BigUint::one() };
     Ok(Term {
-        monomial: monomial(reader, budget)?,
-        coefficient: coefficient(reader)?,
+        monomial,
+        coefficient,
         support: diagram(Reader(reader.bytes()?), frame.clone(), form, budget)?,
     })
-}
-
-#[inline]
-pub(super) fn put_factors(out: &mut Vec<u8>, factors: &[(Token, u32)]) {
-    put_length(out, factors.len());
-    let mut previous = 0;
-    for &(token, exponent) in factors {
-        put_number(out, token - std::mem::replace(&mut previous, token));
-        put_number(out, exponent);
-    }
-}
-
-fn monomial(reader: &mut Reader, budget: &Budget) -> Result<Monomial> {
-    let mut monomial = Monomial::one();
-    let mut token = 0_u64;
-    for at in 0..reader.length()? {
-        budget.tick()?;
-        let (step, exponent) = (reader.number()?, reader.small()?);
-        let next = token.checked_add(step).filter(|_| exponent > 0 && (step > 0 || at == 0));
-        token = next.ok_or_else(|| malformed("a monomial is not a list of rising tokens with exponents"))?;
-        monomial.0.push((token, exponent));
-    }
-    Ok(monomial)
 }
 
 fn put_coefficient(out: &mut Vec<u8>, coefficient: &BigUint) {
@@ -146,12 +137,7 @@ fn coefficient(reader: &mut Reader) -> Result<BigUint> {
     }
 }
 
-pub(super) fn put_sized_diagram(
-    out: &mut Vec<u8>,
-    support: &Support,
-    form: Form,
-    budget: &Budget,
-) -> Result<()> {
+fn put_sized_diagram(out: &mut Vec<u8>, support: &Support, form: Form, budget: &Budget) -> Result<()> {
     let at = out.len();
     out.push(0);
     put_diagram(out, support, form, budget)?;
@@ -160,7 +146,7 @@ pub(super) fn put_sized_diagram(
     Ok(())
 }
 
-fn put_diagram(out: &mut Vec<u8>, support: &Support, form: Form, budget: &Budget) -> Result<()> {
+pub(super) fn put_diagram(out: &mut Vec<u8>, support: &Support, form: Form, budget: &Budget) -> Result<()> {
     let nodes = support.node_count();
     put_length(out, if support.is_empty() { EMPTY } else { FULL + nodes as usize });
     let mut described = FxHashSet::default();

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use num_bigint::BigUint;
 use num_traits::Pow;
+use rustc_hash::FxHashMap;
 
 use crate::{Budget, Result, Space, Support, Target};
 
@@ -40,9 +41,17 @@ impl Space {
     pub fn cardinality(&self, support: &Support, budget: &Budget) -> Result<BigUint> {
         self.check(support)?;
         // Counting over the diagram's own components keeps the numbers as short as the diagram is.
-        let sizes = support.nodes().map(|node| (node.component, node.size)).unique().map(|(_, size)| size);
-        let whole: BigUint =
-            sizes.counts().into_iter().map(|(size, n)| Pow::pow(BigUint::from(size), n)).product();
+        let mut sizes = FxHashMap::default();
+        for node in support.nodes() {
+            budget.tick()?;
+            sizes.insert(node.component, node.size);
+        }
+        let whole: BigUint = sizes
+            .into_values()
+            .counts()
+            .into_iter()
+            .map(|(size, n)| Pow::pow(BigUint::from(size), n))
+            .product();
         let cost = 1 + (whole.bits() / 256) as usize;
         let mut counts: Vec<BigUint> = Vec::new();
         let count_of = |counts: &[BigUint], target, times: u32| match target {

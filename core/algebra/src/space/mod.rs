@@ -5,6 +5,7 @@ mod members;
 
 use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 
 use itertools::Itertools;
 use num_bigint::BigUint;
@@ -55,6 +56,8 @@ pub struct Space {
     components: Vec<Component>,
     /// For each component, how many ids pass before its leaf changes.
     strides: Vec<Count>,
+    /// Runs of components, each with the product of its sizes. Ids are converted a run at a time.
+    words: Vec<(Range<usize>, u32)>,
     size: BigUint,
     depth: u32,
 }
@@ -66,7 +69,14 @@ impl Space {
         let (strides, count) = Count::strides(&sizes);
         let size = count.value_within(u64::MAX).expect("no count has that many bits");
         let depth = if size.is_zero() { None } else { components.iter().map(Component::depth).max() };
-        Self { frame: Frame { id, size: count }, components, strides, size, depth: depth.unwrap_or(0) }
+        let mut words: Vec<(Range<usize>, u32)> = Vec::new();
+        for (at, &size) in sizes.iter().enumerate() {
+            match words.last_mut().and_then(|word| Some((word.1.checked_mul(size)?, word))) {
+                Some((radix, word)) => *word = (word.0.start..at + 1, radix),
+                None => words.push((at..at + 1, size)),
+            }
+        }
+        Self { frame: Frame { id, size: count }, components, strides, words, size, depth: depth.unwrap_or(0) }
     }
 
     /// One layer of `size` determinations, which may be none.
@@ -120,9 +130,13 @@ impl Space {
         }
         let mut rest = id - 1_u32;
         let mut leaves = vec![0; self.components.len()];
-        for (leaf, component) in leaves.iter_mut().zip(&self.components).rev() {
-            *leaf = (&rest % component.len()).to_u32().expect("a remainder is below its divisor");
-            rest /= component.len();
+        for (components, radix) in self.words.iter().rev() {
+            let mut word = (&rest % radix).to_u32().expect("a remainder is below its divisor");
+            rest /= *radix;
+            for at in components.clone().rev() {
+                let size = self.components[at].len();
+                (leaves[at], word) = (word % size, word / size);
+            }
         }
         Ok(leaves)
     }
@@ -138,8 +152,10 @@ impl Space {
 
     /// The id of a determination.
     pub fn id_of(&self, determination: &[u32]) -> BigUint {
-        let digits = determination.iter().zip(&self.components);
-        digits.fold(BigUint::ZERO, |id, (&leaf, component)| id * component.len() + leaf) + 1_u32
+        let digit = |word, at: usize| word * self.components[at].len() + determination[at];
+        let word = |components: &Range<usize>| components.clone().fold(0, digit);
+        self.words.iter().fold(BigUint::ZERO, |id, (components, radix)| id * *radix + word(components))
+            + 1_u32
     }
 
     /// The number of layers of one determination.

@@ -51,12 +51,14 @@ fn the_text_forms_read_as_documented() {
 #[test]
 fn the_binary_forms_are_as_documented() {
     let kprov = Kprov::parse(&format!("2*x3*x5^2 {{1,3}} of 8 @{}", id(7)), &free()).unwrap();
-    let start = [&[1][..], &[7; 16], &[0, 8], &[1], &[2, 3, 1, 2, 2], &[2]].concat();
+    let start = [&[1][..], &[7; 16], &[0, 8], &[1], &[5, 3, 1, 2, 2], &[2]].concat();
     let node = [2, 0, 8, 0, 1, 1, 0];
     assert_eq!(
         encoded(Form::Stored, |f, o, b| kprov.encode(f, o, b)),
         [&start[..], &[8], &node, &[0b101]].concat()
     );
+    let plain = Kprov::parse(&format!("x3*x5 of 8 @{}", id(7)), &free()).unwrap();
+    assert_eq!(encoded(Form::Wire, |f, o, b| plain.encode(f, o, b))[19..], [1, 4, 3, 2, 1, 1]);
     let roaring = [0x3a, 0x30, 0, 0, 1, 0, 0, 0, 0, 0, 1, 0, 16, 0, 0, 0, 0, 0, 2, 0];
     let wire = [&start[..], &[28], &node, &[20], &roaring].concat();
     assert_eq!(encoded(Form::Wire, |f, o, b| kprov.encode(f, o, b)), wire);

@@ -71,6 +71,21 @@ fn arithmetic_on_stored_bytes_gives_the_same_bytes() {
 }
 
 #[test]
+fn products_of_single_tokens_on_stored_bytes() {
+    for mut rng in generators(300) {
+        let space = World::random(&mut rng).space;
+        let mut row = || {
+            let Some(at) = (0..space.components().len()).choose(&mut rng) else { return Kprov::zero(&space) };
+            let leaves = (0..space.components()[at].len()).filter(|_| rng.random_bool(0.4)).collect();
+            Kprov::token(rng.random_range(1..4), space.leaves(at as u32, leaves))
+        };
+        let (a, b) = (row(), row());
+        let product = stored(|_, out, budget| Kprov::mul_stored(&bytes(&a), &bytes(&b), out, budget));
+        assert_eq!(product, bytes(&mul(&a, &b)));
+    }
+}
+
+#[test]
 fn a_sum_of_more_terms_than_one_sort_takes() {
     let space = Space::flat(id(1), 3);
     let mut rng = generators(1).next().unwrap();

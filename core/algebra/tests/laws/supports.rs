@@ -217,6 +217,8 @@ fn ids_beyond_a_machine_word() {
     for mut rng in generators(20) {
         let determination = space.components().iter().map(|c| rng.random_range(0..c.len())).collect_vec();
         let id = space.id_of(&determination);
+        let digits = determination.iter().zip(space.components());
+        assert_eq!(id, digits.fold(BigUint::ZERO, |id, (&leaf, c)| id * c.len() + leaf) + 1_u32);
         let support = space.support_of([id.clone()], &free()).unwrap();
         assert!(
             support.contains_id(&id, &free()).unwrap()
