@@ -2,27 +2,20 @@
 
 CREATE FUNCTION detprov.trace_space(space text, spans regclass, max_skew float8, step float8)
 RETURNS TABLE (space text, determinations numeric, depth int)
-LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'trace_space_wrapper';
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'trace_space_by_number_wrapper';
 COMMENT ON FUNCTION detprov.trace_space(text, regclass, float8, float8) IS
     'makes the space of the clock alignments of a trace; max_skew and step are in milliseconds';
 
 CREATE FUNCTION detprov.trace_space(space text, spans regclass, max_skew interval, step interval)
 RETURNS TABLE (space text, determinations numeric, depth int)
-LANGUAGE sql ROWS 1 AS $$
-    SELECT * FROM detprov.trace_space(
-        $1, $2,
-        pg_catalog.numeric_mul(EXTRACT(epoch FROM $3), 1000)::pg_catalog.float8,
-        pg_catalog.numeric_mul(EXTRACT(epoch FROM $4), 1000)::pg_catalog.float8)
-$$;
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'trace_space_by_interval_wrapper';
 COMMENT ON FUNCTION detprov.trace_space(text, regclass, interval, interval) IS
     'makes the space of the clock alignments of a trace, with its critical path';
 
 -- Without this, a bare '20 ms' would fit both of the others.
 CREATE FUNCTION detprov.trace_space(space text, spans regclass, max_skew text, step text)
 RETURNS TABLE (space text, determinations numeric, depth int)
-LANGUAGE sql ROWS 1 AS $$
-    SELECT * FROM detprov.trace_space($1, $2, $3::pg_catalog.interval, $4::pg_catalog.interval)
-$$;
+LANGUAGE c ROWS 1 AS 'MODULE_PATHNAME', 'trace_space_by_text_wrapper';
 COMMENT ON FUNCTION detprov.trace_space(text, regclass, text, text) IS
     'makes the space of the clock alignments of a trace; max_skew and step are intervals, as ''20 ms''';
 

@@ -3,7 +3,7 @@
 use detprov_algebra::construct::trace::otlp::{self, Exported};
 use detprov_algebra::construct::trace::{Alignments, Span, Trace, milliseconds};
 use detprov_algebra::{Error, ErrorKind, Kprov, Result, Support};
-use pgrx::datetime::TimestampWithTimeZone;
+use pgrx::datetime::{Interval, TimestampWithTimeZone};
 use pgrx::iter::TableIterator;
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{name, pg_extern};
@@ -23,24 +23,69 @@ const EPOCH_MICROSECONDS: i128 = 946_684_800_000_000;
 const LATEST: i128 = 10_i128.pow(30);
 
 #[pg_extern(sql = false)]
-fn trace_space(
+fn trace_space_by_number(
     space: Option<Text>,
     spans: Option<Oid>,
     max_skew: Option<f64>,
     step: Option<f64>,
 ) -> TableIterator<'static, (name!(space, Text), name!(determinations, Numeric), name!(depth, i32))> {
-    let (space, spans) = (required(space, "space"), required(spans, "spans"));
-    let max_skew = nanoseconds(required(max_skew, "max_skew")).or_raise();
-    let step = nanoseconds(required(step, "step")).or_raise();
-    let stored = create(&space, spans, max_skew, step).or_raise();
-    TableIterator::once((space, Numeric(stored.space.size().clone()), stored.space.depth() as i32))
+    TableIterator::once(summary(space, spans, [max_skew, step], from_number))
 }
 
-fn nanoseconds(milliseconds: f64) -> Result<i128> {
-    let nanoseconds = Some((milliseconds * 1e6).round()).filter(|it| it.abs() < LATEST as f64);
-    nanoseconds
-        .map(|it| it as i128)
-        .ok_or_else(|| Error::new(ErrorKind::InvalidParameter, "max_skew and step must be finite"))
+#[pg_extern(sql = false)]
+fn trace_space_by_interval(
+    space: Option<Text>,
+    spans: Option<Oid>,
+    max_skew: Option<Interval>,
+    step: Option<Interval>,
+) -> TableIterator<'static, (name!(space, Text), name!(determinations, Numeric), name!(depth, i32))> {
+    TableIterator::once(summary(space, spans, [max_skew, step], from_interval))
+}
+
+#[pg_extern(sql = false)]
+fn trace_space_by_text(
+    space: Option<Text>,
+    spans: Option<Oid>,
+    max_skew: Option<Text>,
+    step: Option<Text>,
+) -> TableIterator<'static, (name!(space, Text), name!(determinations, Numeric), name!(depth, i32))> {
+    TableIterator::once(summary(space, spans, [max_skew, step], from_text))
+}
+
+fn summary<T>(
+    space: Option<Text>,
+    spans: Option<Oid>,
+    [max_skew, step]: [Option<T>; 2],
+    nanoseconds: fn(T) -> Option<i128>,
+) -> (Text, Numeric, i32) {
+    let (space, spans) = (required(space, "space"), required(spans, "spans"));
+    let length = |value, name| {
+        let refuse = || {
+            Error::new(ErrorKind::InvalidParameter, format!("{name} is not a length of time"))
+                .hint("Give an interval such as '20 ms', or a number of milliseconds.")
+        };
+        nanoseconds(required(value, name))
+            .filter(|it| (-LATEST..LATEST).contains(it))
+            .ok_or_else(refuse)
+            .or_raise()
+    };
+    let stored = create(&space, spans, length(max_skew, "max_skew"), length(step, "step")).or_raise();
+    (space, Numeric(stored.space.size().clone()), stored.space.depth() as i32)
+}
+
+fn from_number(milliseconds: f64) -> Option<i128> {
+    milliseconds.is_finite().then(|| (milliseconds * 1e6).round() as i128)
+}
+
+fn from_interval(interval: Interval) -> Option<i128> {
+    Some(interval.as_micros() * 1000)
+}
+
+fn from_text(text: Text) -> Option<i128> {
+    match text.trim().parse() {
+        Ok(number) => from_number(number),
+        Err(_) => Some(&text).filter(|text| text.is_ascii())?.parse().ok().and_then(from_interval),
+    }
 }
 
 fn create(space: &str, table: Oid, max_skew: i128, step: i128) -> Result<std::rc::Rc<Stored>> {

@@ -73,6 +73,7 @@ fn a_trace_that_cannot_be_aligned_is_refused_by_name() {
     );
     assert!(refuse("UPDATE spans SET start = 'NaN' WHERE id = 2", "20, 1", "22003").contains("span \"2\""));
     assert!(refuse("ALTER TABLE spans DROP host", "20, 1", "42804").contains("no column \"host\""));
+    assert!(refuse("", "'soon', '1 ms'", "22023").contains("max_skew is not a length of time"));
     assert!(refuse("", "20, 0", "22023").contains("step must be positive"));
     assert!(refuse("SET detprov.max_memory = '4MB'", "20, 0.000001", "54000").contains("max_memory"));
     assert_eq!(db.one("SELECT count(*) FROM detprov.spaces"), "0");

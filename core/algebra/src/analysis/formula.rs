@@ -10,6 +10,9 @@ use crate::{Budget, Result, Space, Support};
 /// What is left to cover may outgrow the support's own diagram by this factor before the search gives up.
 const GROWTH: u32 = 64;
 
+/// A formula whose terms are longer than this, on average, gets fewer of them.
+const LITERALS_PER_TERM: usize = 20;
+
 /// Conjunctions inside a support, and what they leave of it.
 struct Cover {
     terms: Vec<Vec<Literal>>,
@@ -31,10 +34,10 @@ pub fn explain(space: &Space, support: &Support, most_terms: usize, budget: &Bud
         return Ok(if support.is_empty() { "never" } else { "always" }.to_owned());
     }
     let mut literals = Literals::new(space, budget)?;
-    let inside = cover(&mut literals, support, most_terms, budget)?;
-    let enough =
-        if inside.left.is_empty() { most_terms.min(inside.length().saturating_sub(2)) } else { most_terms };
-    let outside = cover(&mut literals, &support.complement(budget)?, enough, budget)?;
+    let most_literals = most_terms.saturating_mul(LITERALS_PER_TERM);
+    let inside = cover(&mut literals, support, most_terms, most_literals, budget)?;
+    let rival = if inside.left.is_empty() { inside.length().saturating_sub(2) } else { most_literals };
+    let outside = cover(&mut literals, &support.complement(budget)?, most_terms, rival, budget)?;
     // The negation counts as a literal, so that a tie goes to the plain form.
     let words =
         if outside.left.is_empty() && (!inside.left.is_empty() || outside.length() + 1 < inside.length()) {
@@ -54,12 +57,22 @@ pub fn explain(space: &Space, support: &Support, most_terms: usize, budget: &Bud
     Ok(wrap(words.iter().map(String::as_str), WIDTH).join("\n"))
 }
 
-fn cover(literals: &mut Literals, goal: &Support, most_terms: usize, budget: &Budget) -> Result<Cover> {
+/// Adds terms until they cover `goal`, or there are `most_terms`, or they have `most_literals` between them.
+fn cover(
+    literals: &mut Literals,
+    goal: &Support,
+    most_terms: usize,
+    most_literals: usize,
+    budget: &Budget,
+) -> Result<Cover> {
     let space = literals.space;
     let prover = Prover::new(goal, budget)?;
     let mut found = Vec::new();
-    let mut left = goal.clone();
-    while found.len() < most_terms && left.node_count() / GROWTH <= goal.node_count() + GROWTH {
+    let (mut left, mut length) = (goal.clone(), 0);
+    while found.len() < most_terms
+        && length < most_literals
+        && left.node_count() / GROWTH <= goal.node_count() + GROWTH
+    {
         let Some(member) = space.members(&left)?.next() else { break };
         let term = prover.term(literals, &member, true, budget)?;
         let mut factors = Vec::new();
@@ -68,6 +81,7 @@ fn cover(literals: &mut Literals, goal: &Support, most_terms: usize, budget: &Bu
         }
         let region = space.intersect_all(factors, budget)?;
         left = left.difference(&region, budget)?;
+        length += term.len();
         found.push((term, region));
     }
 
@@ -125,5 +139,6 @@ fn bracket(mut words: Vec<String>) -> Vec<String> {
     let last = words.len() - 1;
     words[0].insert(0, '(');
     words[last].push(')');
-    words
+    let whole = words.join(" ");
+    if whole.len() < WIDTH / 2 { vec![whole] } else { words }
 }

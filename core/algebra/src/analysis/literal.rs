@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use itertools::{Either, Itertools};
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
@@ -64,7 +65,12 @@ impl<'a> Literals<'a> {
             return Ok(());
         }
         let component = self.component(literals[0].component);
-        for node in 1..component.node_count() {
+        let nodes = if component.is_flat() {
+            Either::Left(wanted.keys().map(|&leaf| component.leaf_node(leaf)).collect_vec().into_iter())
+        } else {
+            Either::Right(1..component.node_count())
+        };
+        for node in nodes {
             for commitment in component.commitments(node) {
                 budget.tick()?;
                 for (literal, leaves) in wanted.get_mut(&commitment).into_iter().flatten() {

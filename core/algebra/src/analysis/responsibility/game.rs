@@ -16,7 +16,7 @@ pub struct Row {
 /// its commitments. The coalition of all leaves the edge itself, even if another edge makes those and more.
 pub struct Game {
     pub rows: Vec<Row>,
-    /// Sets of rows, each in order, the smallest first. Players made by the same rows share one.
+    /// Sets of rows, each in order. Players made by the same rows share one.
     pub columns: Vec<Vec<u32>>,
     /// Each player's column.
     pub column_of: Vec<usize>,
@@ -74,11 +74,9 @@ impl Game {
                 .map(|(class, weight)| Row { class, weight }),
         );
 
-        let mut order: Vec<usize> = (0..made.len()).collect();
-        order.sort_by_key(|&player| made[player].len());
         let mut columns = IndexSet::new();
         let mut column_of = vec![0; made.len()];
-        for player in order {
+        for player in implied_last(&made, rows.len(), budget)? {
             budget.spend(made[player].len())?;
             column_of[player] = columns.insert_full(std::mem::take(&mut made[player])).0;
         }
@@ -95,4 +93,23 @@ impl Game {
     pub fn players(&self) -> usize {
         self.column_of.len()
     }
+}
+
+/// The players, in an order in which one tends to come after those that imply it, as `a < c` comes after `a < b`
+/// and `b < c`. A row that lacks an implied commitment lacks others too, so the nearest such row is far away.
+fn implied_last(made: &[Vec<u32>], rows: usize, budget: &Budget) -> Result<Vec<usize>> {
+    let mut lacked = vec![made.len(); rows];
+    for column in made {
+        budget.spend(column.len())?;
+        column.iter().for_each(|&row| lacked[row as usize] -= 1);
+    }
+    let mut keys = Vec::new();
+    for (player, column) in made.iter().enumerate() {
+        budget.spend(rows)?;
+        let mut having = column.iter().peekable();
+        let lacking = (0..).zip(&lacked).filter(|(row, _)| having.next_if_eq(&row).is_none());
+        keys.push((lacking.map(|(_, &count)| count).min(), column.len(), player));
+    }
+    keys.sort_unstable();
+    Ok(keys.into_iter().map(|(_, _, player)| player).collect())
 }
