@@ -101,7 +101,8 @@ fn create(space: &str, table: Oid, max_skew: i128, step: i128) -> Result<std::rc
     };
     write(&stored, "critical_path", &columns, trace.spans().iter().map(describe).zip(critical))?;
     let shifts = alignments
-        .shifts()
+        .shifts(&budget)?
+        .into_iter()
         .map(|(host, shift, support)| (vec![Some(host.to_owned()), Some(milliseconds(shift))], support));
     write(&stored, "clocks", &[columns[2].clone(), Column::new("shift_ms", pg_sys::NUMERICOID)], shifts)?;
     Ok(stored)

@@ -94,7 +94,7 @@ fn alignments_and_critical_paths_are_those_of_brute_force() {
             }
         };
         let (space, critical) = (alignments.space(), alignments.critical_path(&b).unwrap());
-        let shifts = alignments.shifts().collect_vec();
+        let shifts = alignments.shifts(&b).unwrap();
         let outcome = |member: Vec<u32>| {
             let shifts = shifts.iter().filter(|it| it.2.contains(&member)).map(|it| (it.0.to_owned(), it.1));
             let path = trace
@@ -125,6 +125,20 @@ fn a_wide_fan_out_is_not_enumerated() {
     // The calls all overlap, so exactly one of them is critical.
     let critical = alignments.critical_path(&budget()).unwrap();
     crate::world::assert_close(critical[1..].iter().map(|support| support.ratio()).sum(), 1.0);
+}
+
+#[test]
+fn services_behind_a_gateway_move_by_themselves() {
+    let mut spans = vec![span("root", None, "web", 0, 1000), span("gateway", Some("root"), "gw", 2, 997)];
+    for index in 0..20 {
+        let (call, at) = (format!("call{index}"), 10 + 40 * index);
+        spans.push(span(&format!("serve{index}"), Some(&call), &format!("h{index}"), at + 2, at + 48));
+        spans.push(span(&call, Some("gateway"), "gw", at, at + 50));
+    }
+    let trace = Trace::new(spans, &budget()).unwrap();
+    let alignments = Alignments::new(&trace, ID, 20, 1, &budget()).unwrap();
+    assert_eq!(*alignments.space().size(), num_bigint::BigUint::from(5_u32).pow(20) * 6_u32);
+    assert!(alignments.space().chosen("h7 -2 ms from gw", &budget()).unwrap().is_some());
 }
 
 #[test]

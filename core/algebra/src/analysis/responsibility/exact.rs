@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::Play;
 use super::game::Game;
@@ -14,6 +15,12 @@ use crate::{Budget, Result};
 
 /// A subproblem is remembered if it took more visits than this, beyond one for each of its entries.
 const WORTH_REMEMBERING: usize = 8;
+
+/// Growing or freeing a larger table would hold up a cancel.
+const MOST_REMEMBERED: usize = 100_000;
+
+/// Each class with the bits of its probability.
+type Spread = SmallVec<[(u32, u64); 2]>;
 
 /// Rows that agree on their class and on the columns still to come.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -95,7 +102,8 @@ impl<'a> Exact<'a> {
         let mut known: Vec<FxHashMap<Vec<Entry>, u32>> = vec![FxHashMap::default(); levels.len()];
         let mut tasks = vec![Task::Visit(0, entries)];
         let mut done: Vec<u32> = Vec::new();
-        let mut visits = 0_usize;
+        let mut settled = FxHashMap::default();
+        let (mut visits, mut remembered) = (0_usize, 0);
         while let Some(task) = tasks.pop() {
             match task {
                 Task::Visit(mut column, mut entries) => {
@@ -119,7 +127,7 @@ impl<'a> Exact<'a> {
                         column += 1;
                     }
                     let Some(level) = levels.get(column) else {
-                        done.push(self.settle(&entries));
+                        done.push(self.settle(&entries, &mut settled));
                         continue;
                     };
                     if let Some(&step) = known[column].get(&entries) {
@@ -147,7 +155,8 @@ impl<'a> Exact<'a> {
                     } else {
                         self.push(Step::Ask { column: column as u32, with, without })
                     };
-                    if visits - before > WORTH_REMEMBERING + entries.len() {
+                    if visits - before > WORTH_REMEMBERING + entries.len() && remembered < MOST_REMEMBERED {
+                        remembered += 1;
                         known[column].insert(entries, step);
                     }
                     done.push(step);
@@ -157,11 +166,21 @@ impl<'a> Exact<'a> {
         Ok(done[0])
     }
 
-    fn settle(&mut self, entries: &[Entry]) -> u32 {
+    /// The step for the distribution of `entries`. Small counts repeat, so equal distributions share one.
+    fn settle(&mut self, entries: &[Entry], settled: &mut FxHashMap<Spread, u32>) -> u32 {
         let total: f64 = entries.iter().map(|entry| f64::from_bits(entry.weight)).sum();
+        let shares = entries.iter().map(|entry| (entry.class, f64::from_bits(entry.weight) / total));
+        let key: Spread = shares.clone().map(|(class, share)| (class, share.to_bits())).collect();
+        if let Some(&step) = settled.get(&key) {
+            return step;
+        }
         let start = self.spreads.len() as u32;
-        self.spreads.extend(entries.iter().map(|entry| (entry.class, f64::from_bits(entry.weight) / total)));
-        self.push(Step::Settled(start..self.spreads.len() as u32))
+        self.spreads.extend(shares);
+        let step = self.push(Step::Settled(start..self.spreads.len() as u32));
+        if settled.len() < MOST_REMEMBERED {
+            settled.insert(key, step);
+        }
+        step
     }
 
     fn push(&mut self, step: Step) -> u32 {

@@ -1,24 +1,37 @@
-//! The space of a trace's clock alignments. Hosts whose shifts do not narrow each other's are separate components.
+//! The space of a trace's clock alignments.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use itertools::Itertools;
 use roaring::RoaringBitmap;
+use rustc_hash::FxHashMap;
 
 use super::clocks::Clocks;
+use super::tree::Tree;
 use super::{Trace, milliseconds};
 use crate::{
-    Budget, ComponentBuilder, DiagramBuilder, Error, ErrorKind, Result, Space, SpaceId, Support, Target,
+    Budget, Component, ComponentBuilder, DiagramBuilder, Error, ErrorKind, Result, Space, SpaceId, Support,
+    Target,
 };
+
+/// About what one leaf takes while it is built, and what it takes more for each of its hosts.
+const LEAF_BYTES: (usize, usize) = (100, 32);
+
+/// For each component between two hosts, in order: the leaves by what they add to the difference of the shifts.
+type Addends = Vec<(u32, BTreeMap<i128, RoaringBitmap>)>;
 
 /// Every way to shift the hosts' clocks, by whole steps, that keeps each span inside its parent.
 pub struct Alignments<'a> {
     pub(super) trace: &'a Trace,
     pub(super) clocks: Clocks,
     pub(super) step: i128,
+    tree: Tree,
     space: Space,
-    /// Each host's component, and the leaves of each of its shifts in steps. Host 0 has neither.
-    shifts: Vec<(u32, BTreeMap<i128, RoaringBitmap>)>,
+    /// Each host's component, and its offset at each leaf of that. Host 0 has neither.
+    offsets: Vec<(u32, Vec<i128>)>,
+    addends: RefCell<FxHashMap<(usize, usize), Rc<Addends>>>,
 }
 
 impl<'a> Alignments<'a> {
@@ -31,34 +44,59 @@ impl<'a> Alignments<'a> {
             ));
         }
         let clocks = Clocks::new(trace, max_skew, step, budget)?;
-        let mut shifts = vec![(0, BTreeMap::new()); trace.hosts.len()];
-        let mut components = Vec::new();
-        for hosts in groups(&clocks, trace.hosts.len(), budget)? {
-            let mut trie = ComponentBuilder::new();
-            let mut leaf = 0;
-            for_each_alignment(&clocks, &hosts, |steps| {
-                let commitment = |(&host, &steps): (&usize, &i128)| {
-                    format!(
-                        "{} {}{} ms",
-                        trace.hosts[host],
-                        if steps < 0 { "" } else { "+" },
-                        milliseconds(steps * step)
-                    )
-                };
-                trie.add([hosts.iter().zip(steps).map(commitment)], budget)?;
-                for (&host, &steps) in hosts.iter().zip(steps) {
-                    shifts[host].0 = components.len() as u32;
-                    shifts[host].1.entry(steps).or_insert_with(RoaringBitmap::new).insert(leaf);
-                }
-                leaf += 1;
+        let tree = Tree::new(&clocks, trace.hosts.len(), budget)?;
+        let groups = tree.groups(&clocks, budget)?;
+        let offsets = vec![(0, Vec::new()); trace.hosts.len()];
+        let mut new = Self {
+            trace,
+            clocks,
+            step,
+            tree,
+            space: Space::new(id, Vec::new()),
+            offsets,
+            addends: RefCell::default(),
+        };
+        let components =
+            (0..).zip(groups).map(|(index, hosts)| new.component(index, &hosts, budget)).try_collect();
+        new.space = Space::new(id, components.map_err(suggest_coarser)?);
+        Ok(new)
+    }
+
+    fn component(&mut self, index: u32, hosts: &[usize], budget: &Budget) -> Result<Component> {
+        let (names, anchors) = (&self.trace.hosts, &self.tree.anchors);
+        let with_top = [&[anchors[hosts[0]]], hosts].concat();
+        // Counting is far quicker than building, so too many are refused at once.
+        let mut count = 0_usize;
+        for_each_alignment(&self.clocks, &with_top, |_| {
+            count += 1;
+            if count.is_multiple_of(1024) {
+                budget.reserve(count * (LEAF_BYTES.0 + LEAF_BYTES.1 * hosts.len()))
+            } else {
                 Ok(())
-            })
-            .map_err(suggest_coarser)?;
-            components.push(
-                trie.finish(budget)?.0.with_name(hosts.iter().map(|&host| &trace.hosts[host]).join(", ")),
-            );
-        }
-        Ok(Self { trace, clocks, step, space: Space::new(id, components), shifts })
+            }
+        })?;
+
+        let places = hosts
+            .iter()
+            .map(|&host| with_top.iter().position(|&it| it == anchors[host]).unwrap_or(0))
+            .collect_vec();
+        let mut trie = ComponentBuilder::new();
+        for_each_alignment(&self.clocks, &with_top, |shifts| {
+            let commitment = |(&host, shift, &place): (&usize, &i128, &usize)| {
+                let offset = shift - shifts[place];
+                self.offsets[host].0 = index;
+                self.offsets[host].1.push(offset);
+                let text = format!(
+                    "{} {}{} ms",
+                    names[host],
+                    if offset < 0 { "" } else { "+" },
+                    milliseconds(offset * self.step)
+                );
+                if anchors[host] == 0 { text } else { format!("{text} from {}", names[anchors[host]]) }
+            };
+            trie.add([itertools::izip!(hosts, &shifts[1..], &places).map(commitment)], budget)
+        })?;
+        Ok(trie.finish(budget)?.0.with_name(hosts.iter().map(|&host| &names[host]).join(", ")))
     }
 
     /// The space.
@@ -67,14 +105,16 @@ impl<'a> Alignments<'a> {
     }
 
     /// Each host with each shift that it can have, in nanoseconds, and the alignments in which it does.
-    pub fn shifts(&self) -> impl Iterator<Item = (&str, i128, Support)> {
-        let others =
-            self.trace.hosts.iter().zip(&self.shifts).flat_map(move |(host, (component, shifts))| {
-                shifts.iter().map(move |(steps, leaves)| {
-                    (host.as_str(), steps * self.step, self.space.leaves(*component, leaves.clone()))
-                })
-            });
-        std::iter::once((self.trace.hosts[0].as_str(), 0, self.space.everything())).chain(others)
+    pub fn shifts(&self, budget: &Budget) -> Result<Vec<(&str, i128, Support)>> {
+        let mut shifts = Vec::new();
+        for (host, name) in self.trace.hosts.iter().enumerate() {
+            let (least, most) = self.clocks.range(0, host);
+            for steps in least..=most {
+                budget.tick()?;
+                shifts.push((name.as_str(), steps * self.step, self.between(0, host, steps, steps, budget)?));
+            }
+        }
+        Ok(shifts)
     }
 
     /// The alignments in which the shift of host `to` exceeds that of `from` by `least` to `most` steps.
@@ -90,79 +130,89 @@ impl<'a> Alignments<'a> {
         if least <= lowest && highest <= most {
             return Ok(self.space.everything());
         }
-        if (from != 0 && self.shifts[from].0 > self.shifts[to].0) || to == 0 {
-            return self.between(to, from, -most, -least, budget);
+        // A node stands for the sum so far. Those from which the range cannot be reached are left out.
+        let addends = self.addends(from, to, budget)?;
+        let mut windows = vec![(least, most); addends.len()];
+        for at in (1..addends.len()).rev() {
+            let (low, high) = addends[at].1.keys().minmax().into_option().unwrap_or((&0, &0));
+            windows[at - 1] = (windows[at].0 - high, windows[at].1 - low);
         }
-        let ((outer, bases), (inner, shifts)) = (&self.shifts[from], &self.shifts[to]);
-        let within = |base: i128| -> Result<RoaringBitmap> {
-            let mut all = RoaringBitmap::new();
-            for (_, leaves) in shifts.range(base + least..=base + most) {
-                budget.spend(1 + leaves.len() as usize / 64)?;
-                all |= leaves;
+        let ways = |at: usize, sum: i128| addends[at].1.range(windows[at].0 - sum..=windows[at].1 - sum);
+        let mut sums = vec![BTreeSet::from([0])];
+        for at in 0..addends.len() {
+            let mut next = BTreeSet::new();
+            for &sum in &sums[at] {
+                for (addend, _) in ways(at, sum) {
+                    budget.tick()?;
+                    next.insert(sum + addend);
+                }
             }
-            Ok(all)
-        };
-        if from == 0 {
-            return Ok(self.space.leaves(*inner, within(0)?));
+            sums.push(next);
         }
-        if outer == inner {
-            let each = |all: RoaringBitmap, (&base, leaves)| Ok(all | (within(base)? & leaves));
-            return Ok(self.space.leaves(*inner, bases.iter().try_fold(RoaringBitmap::new(), each)?));
-        }
+
         let mut builder = DiagramBuilder::new(&self.space);
-        let mut edges = Vec::new();
-        for (&base, leaves) in bases {
-            edges.push((leaves.clone(), builder.node(*inner, [(within(base)?, Target::Full)], budget)?));
+        let mut below: BTreeMap<i128, Target> =
+            sums[addends.len()].iter().map(|&sum| (sum, Target::Full)).collect();
+        for (at, (component, _)) in addends.iter().enumerate().rev() {
+            let node = |&sum: &i128| {
+                let edges = ways(at, sum).map(|(addend, leaves)| (leaves.clone(), below[&(sum + addend)]));
+                Ok((sum, builder.node(*component, edges, budget)?))
+            };
+            below = sums[at].iter().map(node).collect::<Result<_>>()?;
         }
-        let root = builder.node(*outer, edges, budget)?;
-        builder.finish(root, budget)
+        builder.finish(below[&0], budget)
+    }
+
+    fn addends(&self, from: usize, to: usize, budget: &Budget) -> Result<Rc<Addends>> {
+        if let Some(known) = self.addends.borrow().get(&(from, to)) {
+            return Ok(Rc::clone(known));
+        }
+        let mut path = self.tree.path(from, to);
+        path.sort_by_key(|&(host, _)| self.offsets[host].0);
+        let mut addends = Vec::new();
+        for hosts in path.chunk_by(|a, b| self.offsets[a.0].0 == self.offsets[b.0].0) {
+            let (component, leaves) = &self.offsets[hosts[0].0];
+            let mut by_sum: BTreeMap<i128, RoaringBitmap> = BTreeMap::new();
+            for leaf in 0..leaves.len() {
+                budget.tick()?;
+                let sum = hosts.iter().map(|&(host, sign)| sign * self.offsets[host].1[leaf]).sum();
+                by_sum.entry(sum).or_default().insert(leaf as u32);
+            }
+            addends.push((*component, by_sum));
+        }
+        Ok(Rc::clone(self.addends.borrow_mut().entry((from, to)).or_insert(Rc::new(addends))))
     }
 }
 
 pub(super) fn suggest_coarser(error: Error) -> Error {
     match error.kind {
-        ErrorKind::Limit => {
-            error.hint("Use a larger step or a smaller max_skew, or raise detprov.max_memory.")
-        }
+        ErrorKind::Limit => error.hint("Use a larger step, or raise detprov.max_memory."),
         _ => error,
     }
 }
 
-/// The hosts after the first, in groups that do not interact.
-fn groups(clocks: &Clocks, hosts: usize, budget: &Budget) -> Result<Vec<Vec<usize>>> {
-    let mut groups: Vec<Vec<usize>> = Vec::new();
-    for host in 1..hosts {
-        budget.spend(host)?;
-        let joined = groups.extract_if(.., |group| group.iter().any(|&other| clocks.interact(host, other)));
-        let group = joined.flatten().chain([host]).sorted().collect();
-        groups.push(group);
-    }
-    groups.sort();
-    Ok(groups)
-}
-
-/// Visits every assignment of steps to `hosts` that keeps the bounds, in order. The bounds are tight, so no
-/// beginning is a dead end.
+/// Visits, in order, all shifts of `hosts` against the first of them that keep the bounds. The bounds are tight,
+/// so no beginning is a dead end.
 fn for_each_alignment(
     clocks: &Clocks,
     hosts: &[usize],
     mut visit: impl FnMut(&[i128]) -> Result<()>,
 ) -> Result<()> {
-    let (mut steps, mut highest) = (Vec::new(), Vec::new());
+    let (mut shifts, mut highest) = (vec![0], vec![0]);
     loop {
-        while let Some(&host) = hosts.get(steps.len()) {
+        while let Some(&host) = hosts.get(shifts.len()) {
             let (least, most) =
-                hosts.iter().zip(&steps).fold(clocks.range(0, host), |(least, most), (&other, &base)| {
+                hosts.iter().zip(&shifts).fold((i128::MIN, i128::MAX), |(least, most), (&other, &base)| {
                     let (low, high) = clocks.range(other, host);
                     (least.max(base + low), most.min(base + high))
                 });
-            steps.push(least);
+            shifts.push(least);
             highest.push(most);
         }
-        visit(&steps)?;
-        let Some(last) = (0..steps.len()).rfind(|&at| steps[at] < highest[at]) else { return Ok(()) };
-        steps.truncate(last + 1);
+        visit(&shifts)?;
+        let Some(last) = (0..shifts.len()).rfind(|&at| shifts[at] < highest[at]) else { return Ok(()) };
+        shifts.truncate(last + 1);
         highest.truncate(last + 1);
-        steps[last] += 1;
+        shifts[last] += 1;
     }
 }

@@ -20,6 +20,7 @@ struct Bound {
 /// extended to the rest.
 pub struct Clocks {
     most: Vec<Vec<i128>>,
+    bounds: Vec<Bound>,
 }
 
 impl Clocks {
@@ -34,7 +35,7 @@ impl Clocks {
         // Any two hosts are at most twice the skew apart.
         let mut most = vec![vec![2 * (max_skew / step); hosts]; hosts];
         (0..hosts).for_each(|host| most[host][host] = 0);
-        for bound in bounds {
+        for bound in &bounds {
             most[bound.from][bound.to] = most[bound.from][bound.to].min(bound.steps);
         }
         for (via, from) in (0..hosts).cartesian_product(0..hosts) {
@@ -43,7 +44,7 @@ impl Clocks {
                 most[from][to] = most[from][to].min(most[from][via] + most[via][to]);
             }
         }
-        Ok(Self { most })
+        Ok(Self { most, bounds })
     }
 
     /// The least and the most by which the shift of `to` can exceed that of `from`.
@@ -51,10 +52,9 @@ impl Clocks {
         (-self.most[to][from], self.most[from][to])
     }
 
-    /// Whether one host's shift narrows what the other's can be.
-    pub fn interact(&self, a: usize, b: usize) -> bool {
-        let binds = |a: usize, b: usize| self.most[a][b] < self.most[a][0] + self.most[0][b];
-        binds(a, b) || binds(b, a)
+    /// The bounds that the spans and the skew set, from which the others follow, as (from, to, most).
+    pub fn given(&self) -> impl Iterator<Item = (usize, usize, i128)> {
+        self.bounds.iter().map(|bound| (bound.from, bound.to, bound.steps))
     }
 }
 

@@ -5,6 +5,7 @@ mod alignment;
 mod clocks;
 mod critical;
 pub mod otlp;
+mod tree;
 
 use indexmap::{IndexMap, IndexSet};
 
