@@ -9,7 +9,7 @@ use pgrx::{name, pg_extern};
 use super::Query;
 use crate::error::OrRaise;
 use crate::limits::budget;
-use crate::spaces::{self, Column, Name, Relation, Stored, quote, required};
+use crate::spaces::{self, Name, Relation, Stored, quote, required};
 use crate::text::Text;
 use crate::types::{Numeric, SqlKprov, SqlSupport};
 
@@ -143,11 +143,7 @@ fn copy_relation(
     let columns = relation.stored_columns().iter().map(|name| quote(name) + ", ").join("");
     let query = Query::new(&format!("SELECT {columns} support, kprov FROM {}", old.table(&relation.name)))?;
     let (width, budget) = (relation.columns.len(), budget());
-    let plain = |(column, name): (&Column, &String)| Column { name: name.clone(), ..column.clone() };
-    let mut writer = new.create_relation_like(
-        relation,
-        &query.columns.iter().zip(&relation.columns).map(plain).collect_vec(),
-    )?;
+    let mut writer = new.create_relation_like(relation, &query.columns[..width])?;
     query.for_each(|row| {
         let Some(SqlSupport(before)) = row.get(width) else { return Ok(()) };
         if let Some(deepest) = deepest {

@@ -13,6 +13,8 @@ use crate::spaces::{self, Stored, literal, quote, required};
 use crate::text::Text;
 use crate::types::{self, SqlSupport};
 
+/// The most relations that a page lists.
+const MOST_RELATIONS: usize = 50;
 /// The most cycles that a page draws.
 const MOST_ANOMALIES: usize = 12;
 /// The most characters read of one value. The page shows fewer.
@@ -32,23 +34,28 @@ fn render(stored: &Stored, room: usize, most: u32) -> Result<String> {
         name: &name,
         space: &stored.space,
         tables: Vec::new(),
+        more_tables: 0,
         anomalies: Vec::new(),
         total_anomalies: 0,
         room,
     };
-    for relation in stored.relations()? {
-        report.tables.push(table(
-            &relation.name,
-            &stored.table(&relation.name),
-            &relation.stored_columns(),
-            most,
-        )?);
+    let space = literal(&name);
+    let mut relations = stored.relations()?;
+    if stored.kind() == "datalog" {
+        // One list of atoms reads better than a table for each predicate.
+        relations.retain(|relation| !relation.base);
+        let columns = ["atom", "wfs"].map(String::from);
+        report.tables.push(table("detprov.atoms", &format!("detprov.atoms({space})"), &columns, most)?);
+    }
+    report.more_tables = relations.len().saturating_sub(MOST_RELATIONS) as u64;
+    for relation in relations.iter().take(MOST_RELATIONS) {
+        let columns = relation.stored_columns();
+        report.tables.push(table(&relation.name, &stored.table(&relation.name), &columns, most)?);
     }
     if stored.kind() != "transactions" {
         return report.render(&mut |_, _| Ok(None), &budget());
     }
 
-    let space = literal(&name);
     for (function, columns) in [("results", ["txn", "step", "tuple"]), ("fates", ["txn", "fate", "sqlstate"])]
     {
         let heading = format!("detprov.{function}");

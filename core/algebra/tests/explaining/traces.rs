@@ -138,7 +138,7 @@ fn services_behind_a_gateway_move_by_themselves() {
     let trace = Trace::new(spans, &budget()).unwrap();
     let alignments = Alignments::new(&trace, ID, 20, 1, &budget()).unwrap();
     assert_eq!(*alignments.space().size(), num_bigint::BigUint::from(5_u32).pow(20) * 6_u32);
-    assert!(alignments.space().chosen("h7 -2 ms from gw", &budget()).unwrap().is_some());
+    assert!(alignments.space().chosen("h7 -0.000002 ms from gw", &budget()).unwrap().is_some());
 }
 
 #[test]

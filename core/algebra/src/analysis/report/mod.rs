@@ -51,6 +51,8 @@ pub struct Report<'a> {
     pub space: &'a Space,
     /// Its relations.
     pub tables: Vec<Table>,
+    /// How many more it has.
+    pub more_tables: u64,
     /// Some of its anomalies.
     pub anomalies: Vec<Anomaly>,
     /// How many it has in all.
@@ -194,7 +196,7 @@ impl Page<'_> {
                 more(table.total, table.rows.len(), "more tuple")
             );
         }
-        Ok(html)
+        Ok(html + &more(self.report.more_tables, 0, "more relation"))
     }
 
     fn trie(&self) -> Result<String> {
