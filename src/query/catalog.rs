@@ -24,6 +24,9 @@ unsafe extern "C-unwind" {
     fn find_all_inheritors(parent: Oid, lock: c_int, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
 }
 
+/// The size of a small relation: about 100,000 narrow rows.
+const SMALL_PAGES: u32 = 2048;
+
 /// The relations of one space, as a query sees them.
 pub struct Catalog<'a> {
     stored: &'a Stored,
@@ -43,6 +46,7 @@ pub struct Contents {
     /// How many columns the tuple has.
     pub width: usize,
     pub copies: Copies,
+    pub is_small: bool,
 }
 
 /// A relation of the space, as one entry of a range table sees it.
@@ -192,6 +196,14 @@ impl<'a> Catalog<'a> {
         let columns: Vec<_> = columns.iter().map(|name| crate::spaces::quote(name)).collect();
         let query = analyse(&format!("SELECT {} FROM {table}", columns.join(", ")))?;
         // SAFETY: the query has just been analysed.
+        let pages = unsafe {
+            let table = pgrx::PgRelation::open(nodes::entry(query, 1).relid);
+            let is_table = (*table.rd_rel).relkind as u8 == pg_sys::RELKIND_RELATION;
+            is_table.then(|| {
+                pg_sys::RelationGetNumberOfBlocksInFork(table.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
+            })
+        };
+        // SAFETY: as above.
         let (types, query) = unsafe {
             (
                 nodes::outputs(query)
@@ -209,7 +221,13 @@ impl<'a> Catalog<'a> {
             )
             .hint("Make the space again."));
         }
-        let contents = Rc::new(Contents { query, types, width, copies: relation.copies });
+        let contents = Rc::new(Contents {
+            query,
+            types,
+            width,
+            copies: relation.copies,
+            is_small: pages.is_some_and(|pages| pages <= SMALL_PAGES),
+        });
         self.scans.borrow_mut().insert(position, contents.clone());
         Ok(contents)
     }

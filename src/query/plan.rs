@@ -104,6 +104,18 @@ pub enum Operator {
     First(Vec<Column>),
 }
 
+impl Operator {
+    /// Whether it turns each row into at most one, by its values alone.
+    pub fn is_row_wise(&self) -> bool {
+        match self {
+            Self::Join { sources, .. } => sources.is_empty(),
+            Self::Map(values) => !values.iter().any(|(_, value)| value.returns_set()),
+            Self::Keep(_) => true,
+            _ => false,
+        }
+    }
+}
+
 /// What becomes of a row, given the rows that a plan has for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Apply {
@@ -143,6 +155,8 @@ pub struct Scan {
 #[derive(Clone, Copy, Debug)]
 pub struct Annotations {
     pub copies: Copies,
+    /// Whether the relation is small enough to read whole where that saves work later.
+    pub is_small: bool,
     pub support: (i16, Column),
     pub kprov: (i16, Column),
     /// Present for [`Copies::Listed`].

@@ -1,10 +1,10 @@
 //! What makes a determination of one space the same as one of another.
 
+use detprov_algebra::carrier::Member;
 use detprov_algebra::{Budget, Result, Token};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::carrier::Member;
 use crate::custom::Query;
 use crate::query::compare::{described, token_number, tuples_query};
 use crate::spaces::Stored;

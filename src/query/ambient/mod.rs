@@ -1,11 +1,11 @@
 //! `detprov.ambient` and `detprov.lift`: the paper's common carrier for several spaces.
 
-mod carrier;
 mod facts;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use detprov_algebra::carrier::{self, Embedding, Member};
 use detprov_algebra::{Error, ErrorKind, Result, SpaceId, Support};
 use itertools::Itertools;
 use pgrx::iter::TableIterator;
@@ -16,7 +16,6 @@ use crate::limits::budget;
 use crate::spaces::{self, Name, Stored, required};
 use crate::text::Text;
 use crate::types::{Numeric, SqlSupport};
-use carrier::{Embedding, Member};
 
 const KIND: &str = "ambient";
 /// The first byte of a stored embedding.

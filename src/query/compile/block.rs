@@ -14,7 +14,7 @@ use crate::query::plan::{Apply, Limit, Operator, Plan, Scan, Source, Start, Wind
 const ONLY_WINDOW: u32 = 1;
 
 impl Compiler<'_> {
-    /// A plan with one column for each output of the query. One that is not wanted may be NULL.
+    /// A plan with one column for each output of the query.
     pub(super) unsafe fn query(&mut self, query: *mut Query, wanted: Wanted) -> Plan {
         self.descend();
         // SAFETY: the module's contract.
@@ -63,8 +63,12 @@ impl Compiler<'_> {
             let is_fresh = is_grouped || query.hasWindowFuncs || query.hasDistinctOn || around.is_some();
             drop_unwanted(query, wanted);
 
-            let mut plan =
-                if query.setOperations.is_null() { self.tables(&level) } else { self.set_query(&level) };
+            let copies = is_fresh || (wanted.copies && query.distinctClause.is_null());
+            let mut plan = if query.setOperations.is_null() {
+                self.tables(&level, copies)
+            } else {
+                self.set_query(&level, copies)
+            };
             if is_grouped {
                 plan = self.group(plan, query);
                 self.filter(&mut plan, query.havingQual, true);
@@ -157,7 +161,7 @@ impl Compiler<'_> {
 pub(super) fn fresh(plan: Plan, names: Vec<String>, wanted: Wanted) -> Plan {
     let columns: Vec<_> = plan.columns.iter().copied().collect();
     let named = names.into_iter().zip(columns.iter().copied()).enumerate();
-    let names = named.filter_map(|(position, named)| wanted(position).then_some(named)).collect();
+    let names = named.filter_map(|(position, named)| (wanted.output)(position).then_some(named)).collect();
     let is_single = plan.is_single;
     let mut plan = Plan::new(Start::Fresh { plan: Rc::new(plan), names }, columns);
     plan.is_single = is_single;
@@ -169,7 +173,7 @@ unsafe fn drop_unwanted(query: &mut Query, wanted: Wanted) {
     // SAFETY: the module's contract.
     unsafe {
         for (position, target) in nodes::outputs(query).into_iter().map(|target| &mut *target).enumerate() {
-            if !wanted(position)
+            if !(wanted.output)(position)
                 && target.ressortgroupref == 0
                 && !pg_sys::expression_returns_set(target.expr.cast())
             {

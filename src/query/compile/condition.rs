@@ -3,12 +3,13 @@
 //! A condition's three-valued logic becomes two-valued by asking separately where it is true and where it is
 //! false. Each of those is a matter of whether some plan has a row, which needs no case for each combination.
 
+use std::ptr::null_mut;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, BoolExprType, BoolTestType, Node, NodeTag, SubLink, SubLinkType};
 
 use super::from::Joined;
-use super::{Compiler, node, unsupported};
+use super::{Compiler, Wanted, node, unsupported};
 use crate::query::nodes::{self, Type, cast, items};
 use crate::query::pg::expr::{Expr, array_agg};
 use crate::query::plan::{Aggregate, Apply, Branch, Operator, Plan, Start};
@@ -56,6 +57,7 @@ impl Compiler<'_> {
             let mut test = Plan::unit();
             let value = self.value(&mut test, condition);
             self.filter(&mut test, value, truth);
+            self.keep(&mut test, &[]);
             plan.push(Operator::Apply(Apply::Semi, Rc::new(test)));
         }
     }
@@ -112,9 +114,9 @@ impl Compiler<'_> {
         // SAFETY: the module's contract.
         unsafe {
             if link.subLinkType == SubLinkType::EXISTS_SUBLINK {
-                return self.query(link.subselect.cast(), &|_| false);
+                return self.query(without_limit(link.subselect.cast()), Wanted::EXISTENCE);
             }
-            let rows = self.query(link.subselect.cast(), &|_| true).share();
+            let rows = self.query(link.subselect.cast(), Wanted::SET).share();
             let test = nodes::sublink_test(
                 link,
                 &rows.columns.iter().map(|column| column.node()).collect::<Vec<_>>(),
@@ -227,7 +229,7 @@ impl Compiler<'_> {
     unsafe fn subquery_value(&mut self, plan: &mut Plan, link: &SubLink) -> *mut Node {
         // SAFETY: the module's contract.
         unsafe {
-            let mut rows = self.query(link.subselect.cast(), &|_| true);
+            let mut rows = self.query(link.subselect.cast(), Wanted::ALL);
             let outputs: Vec<_> = rows.columns.iter().map(|column| column.node()).collect();
             match link.subLinkType {
                 SubLinkType::EXPR_SUBLINK => {}
@@ -268,7 +270,7 @@ impl Compiler<'_> {
             let result = self.compute(&mut rows, &[node(value)]);
             self.keep(&mut rows, &result);
         }
-        super::block::fresh(rows, vec!["array".to_owned()], &|_| true)
+        super::block::fresh(rows, vec!["array".to_owned()], Wanted::ALL)
     }
 }
 
@@ -277,6 +279,26 @@ fn join_value(plan: &mut Plan, rows: Plan) -> *mut Node {
     let column = rows.columns[0];
     plan.push(Operator::Apply(if rows.is_single { Apply::Inner } else { Apply::Scalar }, Rc::new(rows)));
     column.node()
+}
+
+/// The query without a `LIMIT` that cannot change whether it has a row.
+unsafe fn without_limit(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
+    // SAFETY: the module's contract. A count is a bigint.
+    unsafe {
+        if !(*query).limitOffset.is_null() || pg_sys::contain_subplans((*query).limitCount) {
+            return query;
+        }
+        let count = cast::<pg_sys::Const>(
+            pg_sys::eval_const_expressions(null_mut(), (*query).limitCount),
+            NodeTag::T_Const,
+        );
+        if !count.is_some_and(|count| count.constisnull || count.constvalue.value().cast_signed() > 0) {
+            return query;
+        }
+        let query = nodes::copy(query);
+        (*query).limitCount = null_mut();
+        query
+    }
 }
 
 fn logic(operator: BoolExprType::Type, operands: Vec<*mut Node>) -> *mut Node {

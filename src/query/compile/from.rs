@@ -3,10 +3,12 @@
 use std::rc::Rc;
 
 use indexmap::IndexSet;
+use itertools::Itertools;
 use pgrx::pg_sys::{self, JoinType, Node, NodeTag, RTEKind, RangeTblEntry};
+use rustc_hash::FxHashMap;
 
 use super::level::{Level, cte_of};
-use super::{Compiler, unsupported};
+use super::{Compiler, Wanted, unsupported};
 use crate::error::OrRaise;
 use crate::query::catalog::Table;
 use crate::query::nodes::{self, Type, cast, entry, items};
@@ -38,6 +40,14 @@ impl Item {
         }
     }
 
+    /// The columns that it reads of other items, and of outer queries.
+    fn free(&self) -> Vec<&Column> {
+        match self {
+            Self::Source(Source::Scan(scan)) => scan.query.columns().iter().collect(),
+            Self::Source(Source::Plan(plan)) | Self::Applied(_, plan) => plan.free.iter().collect(),
+        }
+    }
+
     fn columns(&self) -> Vec<Column> {
         match self {
             Self::Source(source) => source.columns(),
@@ -59,12 +69,59 @@ impl Joined {
 }
 
 impl Compiler<'_> {
-    /// The rows of a level's `FROM` that pass its `WHERE`.
-    pub(super) unsafe fn tables(&mut self, level: &Level) -> Plan {
+    /// The rows of a level's `FROM` that pass its `WHERE`. Without `copies` they may be merged.
+    pub(super) unsafe fn tables(&mut self, level: &Level, copies: bool) -> Plan {
         // SAFETY: the module's contract.
         unsafe {
-            let joined = self.flatten(level, (*level.query).jointree.cast());
+            let mut joined = self.flatten(level, (*level.query).jointree.cast());
+            if !copies && joined.items.len() > 1 {
+                self.project_early(&mut joined, Expr::new((*level.query).targetList.cast()).columns());
+            }
             self.assemble(joined)
+        }
+    }
+
+    /// Reduces each small relation of the space to the distinct values that the rest of the query reads. So
+    /// `s(x, y), t(x, z)` is joined on x alone, and not for each y and z.
+    unsafe fn project_early(&mut self, joined: &mut Joined, outputs: &[Column]) {
+        let is_small = |item: &Item| matches!(item, Item::Source(Source::Scan(scan)) if scan.annotations.is_some_and(|a| a.is_small));
+        let mut own: Vec<Vec<Expr>> = vec![Vec::new(); joined.items.len()];
+        let small = joined.items.iter().enumerate().filter(|(_, item)| is_small(item));
+        let owners: FxHashMap<_, _> =
+            small.flat_map(|(at, item)| item.columns().into_iter().map(move |column| (column, at))).collect();
+        let mut read: IndexSet<_> =
+            outputs.iter().chain(joined.items.iter().flat_map(Item::free)).copied().collect();
+        joined.conditions.retain(|&node| {
+            // SAFETY: the module's contract.
+            let (condition, varies) = unsafe { (Expr::new(node), self.varies(node)) };
+            let owner = condition
+                .columns()
+                .iter()
+                .map(|column| owners.get(column))
+                .all_equal_value()
+                .ok()
+                .flatten()
+                .filter(|_| !varies);
+            match owner {
+                Some(&at) => own[at].push(condition),
+                None => read.extend(condition.columns()),
+            }
+            owner.is_none()
+        });
+        for (item, conditions) in joined.items.iter_mut().zip(own).filter(|(item, _)| is_small(item)) {
+            let Item::Source(source) = item else { continue };
+            let mut plan = Plan::unit();
+            plan.push(Operator::Join { sources: vec![source.clone()], conditions });
+            plan.push(Operator::Keep(
+                source
+                    .columns()
+                    .into_iter()
+                    .filter(|column| read.contains(column))
+                    .map(|column| (column, column))
+                    .collect(),
+            ));
+            plan.push(Operator::Distinct { by_bytes: true });
+            *source = Source::Plan(Rc::new(plan));
         }
     }
 
@@ -174,10 +231,12 @@ impl Compiler<'_> {
                 RTEKind::RTE_RELATION if self.catalog.replaces(entry.relid) => {
                     return self.stored(entry, &reads);
                 }
-                RTEKind::RTE_SUBQUERY if self.varies(entry.subquery.cast()) => self
-                    .query(entry.subquery, &|position| {
+                RTEKind::RTE_SUBQUERY if self.varies(entry.subquery.cast()) => {
+                    let output = &|position: usize| {
                         reads.iter().any(|&(attno, _)| attno == 0 || attno as usize == position + 1)
-                    }),
+                    };
+                    self.query(entry.subquery, Wanted { output, copies: true })
+                }
                 _ => return self.plain(level, index),
             };
             let fields: Vec<_> = plan.columns.iter().map(|column| column.node()).collect();
@@ -217,6 +276,7 @@ impl Compiler<'_> {
         let mut output = |number: usize| ((number + 1) as i16, self.column(table.types[number]));
         let annotations = Some(Annotations {
             copies: table.copies,
+            is_small: table.is_small,
             support: output(table.width),
             kprov: output(table.width + 1),
             count: (table.copies == Copies::Listed).then(|| output(table.width + 2)),

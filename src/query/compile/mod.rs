@@ -36,7 +36,7 @@ pub fn compile(catalog: &Catalog, sql: &str, budget: &Budget) -> detprov_algebra
     let query = catalog.analyse(sql)?;
     let mut compiler = Compiler { catalog, budget, last_column: 0, ctes: Vec::new() };
     // SAFETY: the catalog has just analysed the query.
-    unsafe { Ok(Compiled { plan: compiler.query(query, &|_| true), names: output_names(query) }) }
+    unsafe { Ok(Compiled { plan: compiler.query(query, Wanted::ALL), names: output_names(query) }) }
 }
 
 struct Compiler<'a> {
@@ -52,8 +52,20 @@ enum Cte {
     Compiled(Rc<Plan>),
 }
 
-/// Says whether anything reads a query's output, by its position from 0.
-type Wanted<'a> = &'a dyn Fn(usize) -> bool;
+/// What the reader of a query needs of it.
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    /// Whether it reads an output, by its position from 0. One that it does not read may be NULL.
+    output: &'a dyn Fn(usize) -> bool,
+    /// Whether it matters how many copies a row has, and not only whether it has any.
+    copies: bool,
+}
+
+impl Wanted<'_> {
+    const ALL: Self = Self { output: &|_| true, copies: true };
+    const SET: Self = Self { output: &|_| true, copies: false };
+    const EXISTENCE: Self = Self { output: &|_| false, copies: false };
+}
 
 impl Compiler<'_> {
     fn column(&mut self, kind: Type) -> Column {

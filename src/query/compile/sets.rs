@@ -8,13 +8,13 @@ use pgrx::pg_sys::{self, Node, NodeTag, Query, RangeTblEntry, SetOperation, SetO
 
 use super::block::fresh;
 use super::level::Level;
-use super::{Compiler, Cte, output_names};
+use super::{Compiler, Cte, Wanted, output_names};
 use crate::query::nodes::{self, Type, cast, cells, entry};
 use crate::query::plan::{Branch, Operator, Plan, Start};
 
 impl Compiler<'_> {
     /// The rows of a level that is a set operation. Its target list reads them as its leftmost branch's.
-    pub(super) unsafe fn set_query(&mut self, level: &Level) -> Plan {
+    pub(super) unsafe fn set_query(&mut self, level: &Level, copies: bool) -> Plan {
         // SAFETY: the module's contract.
         unsafe {
             let top = (*level.query).setOperations;
@@ -22,7 +22,7 @@ impl Compiler<'_> {
             while let Some(operation) = cast::<SetOperationStmt>(leftmost, NodeTag::T_SetOperationStmt) {
                 leftmost = operation.larg;
             }
-            let mut plan = self.set_operation(level, &*top.cast());
+            let mut plan = self.set_operation(level, &*top.cast(), copies);
             let reads = level.reads((*leftmost.cast::<pg_sys::RangeTblRef>()).rtindex as usize);
             plan.push(Operator::Keep(
                 reads.iter().map(|&(attno, column)| (column, plan.columns[attno as usize - 1])).collect(),
@@ -31,19 +31,22 @@ impl Compiler<'_> {
         }
     }
 
-    unsafe fn set_operation(&mut self, level: &Level, operation: &SetOperationStmt) -> Plan {
+    unsafe fn set_operation(&mut self, level: &Level, operation: &SetOperationStmt, copies: bool) -> Plan {
         self.descend();
         // SAFETY: the module's contract.
         unsafe {
             let types = nodes::set_types(operation);
             let columns = self.columns(types.iter().copied());
+            let copies = operation.all && (copies || operation.op != SetOperation::SETOP_UNION);
             if operation.op != SetOperation::SETOP_UNION {
-                let (left, right) =
-                    (self.branch(level, operation.larg, &types), self.branch(level, operation.rarg, &types));
+                let (left, right) = (
+                    self.branch(level, operation.larg, &types, copies),
+                    self.branch(level, operation.rarg, &types, copies),
+                );
                 let is_except = operation.op == SetOperation::SETOP_EXCEPT;
                 let plan = Plan::new(Start::Match { left, right, is_except, all: operation.all }, columns);
                 return if operation.all {
-                    fresh(plan, output_names(level.original), &|_| true)
+                    fresh(plan, output_names(level.original), Wanted::ALL)
                 } else {
                     plan
                 };
@@ -53,7 +56,7 @@ impl Compiler<'_> {
             while let Some(part) = pending.pop() {
                 match cast::<SetOperationStmt>(part, NodeTag::T_SetOperationStmt) {
                     Some(inner) if is_absorbed(inner, operation) => pending.extend([inner.rarg, inner.larg]),
-                    _ => branches.push(self.branch(level, part, &types)),
+                    _ => branches.push(self.branch(level, part, &types, copies)),
                 }
             }
             let mut plan = Plan::new(Start::Append(branches), columns);
@@ -65,14 +68,14 @@ impl Compiler<'_> {
     }
 
     /// One operand of a set operation, converted to the operation's types.
-    unsafe fn branch(&mut self, level: &Level, operand: *mut Node, types: &[Type]) -> Branch {
+    unsafe fn branch(&mut self, level: &Level, operand: *mut Node, types: &[Type], copies: bool) -> Branch {
         // SAFETY: the module's contract. The parser has checked that the conversions exist.
         unsafe {
             let mut plan = match cast::<SetOperationStmt>(operand, NodeTag::T_SetOperationStmt) {
-                Some(operation) => self.set_operation(level, operation),
+                Some(operation) => self.set_operation(level, operation, copies),
                 None => self.query(
                     entry(level.query, (*operand.cast::<pg_sys::RangeTblRef>()).rtindex as usize).subquery,
-                    &|_| true,
+                    Wanted { copies, ..Wanted::ALL },
                 ),
             };
             if plan.columns.iter().zip(types).any(|(column, kind)| column.kind.oid != kind.oid) {
@@ -117,7 +120,7 @@ impl Compiler<'_> {
             };
             let query = cte.ctequery.cast();
             let plan =
-                if cte.cterecursive { self.recursive(id, query) } else { self.query(query, &|_| true) }
+                if cte.cterecursive { self.recursive(id, query) } else { self.query(query, Wanted::ALL) }
                     .share();
             self.ctes[id] = Cte::Compiled(plan.clone());
             plan
@@ -130,11 +133,13 @@ impl Compiler<'_> {
             let level = self.level(query);
             let union = &*(*level.query).setOperations.cast::<SetOperationStmt>();
             let types = nodes::set_types(union);
-            let (seed, step) =
-                (self.branch(&level, union.larg, &types), self.branch(&level, union.rarg, &types));
+            let (seed, step) = (
+                self.branch(&level, union.larg, &types, union.all),
+                self.branch(&level, union.rarg, &types, union.all),
+            );
             let plan = Plan::new(Start::Recursive { id, seed, step, all: union.all }, self.columns(types));
             // A row that is found again and again has no finite polynomial.
-            if union.all { plan } else { fresh(plan, output_names(query), &|_| true) }
+            if union.all { plan } else { fresh(plan, output_names(query), Wanted::ALL) }
         }
     }
 }

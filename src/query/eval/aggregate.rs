@@ -1,18 +1,32 @@
 //! Aggregates, group by group.
 
-use detprov_algebra::Result;
-use rustc_hash::FxHashMap;
+use detprov_algebra::distribution::{Distribution, Places};
+use detprov_algebra::{Result, Support};
+use indexmap::IndexMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Evaluator;
-use super::cases::{Cases, Collector};
 use super::rows::{Context, Reader, Row, Rows};
 use crate::query::pg::expr::Combiner;
 use crate::query::pg::step::{Feed, Step};
 use crate::query::pg::value::Value;
-use crate::query::plan::Aggregate;
+use crate::query::plan::{Aggregate, Operator};
 
-/// The values of the calls, or `None` where the group has no row.
-type Results = Option<Vec<Value>>;
+/// Above this many results of one group, their supports are not made until the select list has merged them.
+const MANY: usize = 32;
+
+/// Distinct rows, each with the positions of its places.
+type Outcomes = IndexMap<Vec<Value>, Vec<usize>, FxBuildHasher>;
+
+/// The results of one group.
+struct Group {
+    binding: usize,
+    /// The values of the keys and the carried columns, as [`Evaluator::spellings`] gives them.
+    spellings: Vec<(Vec<Value>, Option<Support>)>,
+    /// The values of the calls.
+    outcomes: Outcomes,
+    places: Places,
+}
 
 /// Has PostgreSQL compute the calls over any list of the rows.
 struct Calls<'a> {
@@ -43,91 +57,135 @@ impl Calls<'_> {
 }
 
 impl Evaluator<'_> {
-    pub(super) fn aggregate(&self, rows: Rows, aggregate: &Aggregate, context: &Context) -> Result<Rows> {
-        let rows = self.relevant(rows, context)?;
-        let named: Vec<_> = aggregate.keys.iter().chain(&aggregate.carried).copied().collect();
-        let mut result = Rows::new(
-            named.iter().copied().chain(aggregate.calls.iter().map(|&(column, _)| column)).collect(),
-        );
-        let names = rows.reader(&named, context);
+    /// Aggregates, and then runs `following`: operators that look at one row at a time and keep its support.
+    pub(super) fn aggregate(
+        &self,
+        rows: Rows,
+        aggregate: &Aggregate,
+        following: &[&Operator],
+        context: &Context,
+    ) -> Result<Rows> {
+        let groups = self.groups(&self.relevant(rows, context)?, aggregate, context)?;
+        let calls = aggregate.calls.iter().map(|(column, _)| column);
+        let mut results =
+            Rows::new(aggregate.keys.iter().chain(&aggregate.carried).chain(calls).copied().collect());
 
+        // `count(*) > 500` has two supports where the count has a thousand, so values come before supports. Each
+        // result goes through as a binding of its own. But then nothing tells which results SQL never comes to.
+        let is_fused = context.outer.is_none() || groups.iter().any(|group| group.outcomes.len() > MANY);
+        let (early, late) = following.split_at(if is_fused { following.len() } else { 0 });
+        let (mut origins, mut bindings) = (Vec::new(), Vec::new());
+        for (number, group) in groups.iter().enumerate() {
+            for ((spelling, (named, _)), (values, positions)) in
+                itertools::iproduct!(group.spellings.iter().enumerate(), &group.outcomes)
+            {
+                let values = named.iter().chain(values).cloned().collect();
+                results.push(self.certain(origins.len(), values), self.budget)?;
+                origins.push((number, spelling, positions));
+                bindings.push(context.bindings[group.binding].clone());
+            }
+        }
+        let results =
+            self.operate(results, early, &Context { bindings: &bindings, outer: None, ..*context })?;
+
+        let mut rows = results.widened([]);
+        let mut merged: IndexMap<_, Vec<usize>, FxBuildHasher> = IndexMap::default();
+        for result in results.rows {
+            let (number, spelling, positions) = origins[result.binding];
+            self.budget.spend(positions.len())?;
+            merged.entry((number, spelling, result.values)).or_default().extend(positions);
+        }
+        for ((number, spelling, values), positions) in merged {
+            let group = &groups[number];
+            let mut support = group.places.support(&positions, self.space, self.budget)?;
+            if let Some(part) = &group.spellings[spelling].1 {
+                support = support.intersection(part, self.budget)?;
+            }
+            rows.push(Row { support, ..self.certain(group.binding, values) }, self.budget)?;
+        }
+        self.operate(rows, late, context)
+    }
+
+    fn groups(&self, rows: &Rows, aggregate: &Aggregate, context: &Context) -> Result<Vec<Group>> {
+        let names = rows.reader(aggregate.keys.iter().chain(&aggregate.carried), context);
         let mut step = Step::new();
         let feed = step.feed(&aggregate.inputs, rows.rows.len());
         aggregate.calls.iter().for_each(|(_, call)| step.output_aggregate(call));
-        let parameters = rows.reader(step.parameters(), context);
-        let mut calls = Calls {
-            step,
-            feed,
-            rows: &rows.rows,
-            inputs: rows.reader(&aggregate.inputs, context),
-            parameters,
-        };
+        let (inputs, parameters) =
+            (rows.reader(&aggregate.inputs, context), rows.reader(step.parameters(), context));
+        let mut calls = Calls { step, feed, rows: &rows.rows, inputs, parameters };
 
-        let mut groups: Vec<_> = self
-            .partition(&rows, &aggregate.keys, false, context)?
-            .into_iter()
-            .map(|group| (rows.rows[group[0]].binding, group))
-            .collect();
-        if aggregate.keys.is_empty() {
+        let is_total = aggregate.keys.is_empty();
+        let partition = self.partition(rows, &aggregate.keys, false, context)?.into_iter();
+        let mut groups: Vec<_> = partition.map(|members| (rows.rows[members[0]].binding, members)).collect();
+        if is_total {
             let mut found: FxHashMap<_, _> = groups.into_iter().collect();
             groups = (0..context.bindings.len())
                 .map(|binding| (binding, found.remove(&binding).unwrap_or_default()))
                 .collect();
         }
-        for (binding, members) in groups {
-            let blank = Row {
-                binding,
-                values: vec![Value::Null; rows.columns.len()],
-                support: self.space.everything(),
-                copies: 1,
-                kprov: None,
-            };
-            let (sample, spellings) = match members.first() {
-                Some(&first) if !aggregate.keys.is_empty() => (
-                    &rows.rows[first],
+        let group = |(binding, members): (usize, Vec<usize>)| {
+            let blank = self.certain(binding, vec![Value::Null; rows.columns.len()]);
+            let (sample, spellings) = if is_total {
+                (&blank, vec![(names.read(&blank).cloned().collect(), None)])
+            } else {
+                (
+                    &rows.rows[members[0]],
                     self.spellings(members.iter().map(|&member| &rows.rows[member]), &names)?,
-                ),
-                _ => (&blank, vec![(vec![Value::Null; named.len()], None)]),
+                )
             };
-            let cases = match &aggregate.combiners {
-                Some(combiners) => self.in_parts(&mut calls, &members, sample, combiners)?,
-                None => self.by_state(&mut calls, &members, sample, aggregate.is_ordered, context)?,
-            };
-            let mut merged = Collector::new();
-            for (results, support) in cases {
-                match results {
-                    Some(values) => merged.add(values, support, self)?,
-                    None if aggregate.keys.is_empty() => {
-                        merged.add(calls.over(&[], sample, self)?, support, self)?
-                    }
-                    None => {}
+            let mut outcomes = Outcomes::default();
+            let mut record = |calls: &mut Calls, position, results: Option<Vec<Value>>| {
+                let on_no_rows = || is_total.then(|| calls.over(&[], sample, self));
+                if let Some(values) = results.map(Ok).or_else(on_no_rows).transpose()? {
+                    outcomes.entry(values).or_default().push(position);
                 }
-            }
-            for (values, support) in merged.finish(self)? {
-                self.push_spelt(
-                    &mut result,
-                    &Row { binding, values, support, copies: 1, kprov: None },
-                    &spellings,
-                )?;
-            }
-        }
-        Ok(result)
+                self.budget.tick()
+            };
+            let places = match &aggregate.combiners {
+                Some(combiners) => {
+                    let Distribution { values, places } =
+                        self.in_parts(&mut calls, &members, sample, combiners)?;
+                    values
+                        .into_iter()
+                        .enumerate()
+                        .try_for_each(|(position, results)| record(&mut calls, position, results))?;
+                    places
+                }
+                None => {
+                    let alike = if aggregate.is_ordered {
+                        FxHashMap::default()
+                    } else {
+                        self.alike(&calls, &members)?
+                    };
+                    let name = |member| alike.get(&member).copied().unwrap_or(member);
+                    self.each_state((&rows.rows, &members), &name, context, &mut |position, state| {
+                        let results =
+                            (!state.is_empty()).then(|| calls.over(state, sample, self)).transpose()?;
+                        record(&mut calls, position, results)
+                    })?
+                }
+            };
+            Ok(Group { binding, spellings, outcomes, places })
+        };
+        groups.into_iter().map(group).collect()
     }
 
-    /// Aggregates the rows that always come together, and combines the results.
+    /// Aggregates the rows that always come together, and combines the results. `None` is for no rows.
     fn in_parts(
         &self,
         calls: &mut Calls,
         members: &[usize],
         sample: &Row,
         combiners: &[Combiner],
-    ) -> Result<Cases<Results>> {
+    ) -> Result<Distribution<Option<Vec<Value>>>> {
         let mut parts = Vec::new();
         for (chunk, support) in self.chunks(calls.rows, members)? {
             let results = if combiners.is_empty() { Vec::new() } else { calls.over(&chunk, sample, self)? };
             parts.push((Some(results), support));
         }
-        self.fold(parts, &None, &|left: &Results, right: &Results| {
+        self.folder().fold(parts, &None, &|left, right| {
+            self.budget.spend(4 * combiners.len())?;
             Ok(match (left, right) {
                 (Some(left), Some(right)) => Some(
                     itertools::izip!(combiners, left, right)
@@ -139,38 +197,18 @@ impl Evaluator<'_> {
         })
     }
 
-    /// Aggregates each distinct state of the group.
-    fn by_state(
-        &self,
-        calls: &mut Calls,
-        members: &[usize],
-        sample: &Row,
-        is_ordered: bool,
-        context: &Context,
-    ) -> Result<Cases<Results>> {
-        let rows = calls.rows;
-        let mut firsts = FxHashMap::default();
-        let mut names = FxHashMap::default();
-        for &member in members.iter().filter(|&&member| !is_ordered && !rows[member].support.is_full()) {
+    /// For each contingent row, the first that gives the calls the same input.
+    fn alike(&self, calls: &Calls, members: &[usize]) -> Result<FxHashMap<usize, usize>> {
+        let (mut firsts, mut alike) = (FxHashMap::default(), FxHashMap::default());
+        for (member, row) in members
+            .iter()
+            .map(|&member| (member, &calls.rows[member]))
+            .filter(|(_, row)| !row.support.is_full())
+        {
             self.budget.tick()?;
-            let inputs: Vec<_> = calls.inputs.read(&rows[member]).cloned().collect();
-            names.insert(member, *firsts.entry((inputs, rows[member].copies)).or_insert(member));
+            let inputs: Vec<_> = calls.inputs.read(row).cloned().collect();
+            alike.insert(member, *firsts.entry((inputs, row.copies)).or_insert(member));
         }
-        let mut cases = Vec::new();
-        self.each_state(
-            rows,
-            members,
-            &mut |member| names.get(&member).copied().unwrap_or(member),
-            &mut |state, support| {
-                if context.reaches(sample.binding, &support, self.budget)? {
-                    cases.push((
-                        (!state.is_empty()).then(|| calls.over(state, sample, self)).transpose()?,
-                        support,
-                    ));
-                }
-                Ok(())
-            },
-        )?;
-        Ok(cases)
+        Ok(alike)
     }
 }

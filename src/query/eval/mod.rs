@@ -27,7 +27,7 @@ pub use rows::{Row, Rows};
 use super::pg::expr::{Column, Expr};
 use super::pg::step::Step;
 use super::pg::value::Value;
-use super::plan::{Operator, Plan, Start};
+use super::plan::{Apply, Operator, Plan, Start};
 use crate::text::Text;
 
 /// Fresh tokens are numbered from here until they are stored, far above any that a space has handed out.
@@ -82,9 +82,20 @@ impl Evaluator<'_> {
         rows.copy(self.budget)
     }
 
-    fn pipeline(&self, plan: &Plan, context: &Context) -> Result<Rows> {
-        let mut rows = Rows { columns: plan.first_columns.clone(), rows: self.start(plan, context)? };
-        for operator in &plan.operators {
+    fn pipeline(&self, mut plan: &Plan, context: &Context) -> Result<Rows> {
+        // A plan that only continues another is run with it as one, so that an aggregate sees what follows it.
+        let mut stages = Vec::new();
+        while let Some((inner, rest)) = continued(plan, context) {
+            stages.push(rest);
+            plan = inner;
+        }
+        let operators: Vec<_> = plan.operators.iter().chain(stages.into_iter().rev().flatten()).collect();
+        let rows = Rows { columns: plan.first_columns.clone(), rows: self.start(plan, context)? };
+        self.operate(rows, &operators, context)
+    }
+
+    fn operate(&self, mut rows: Rows, mut operators: &[&Operator], context: &Context) -> Result<Rows> {
+        while let Some(operator) = operators.split_off_first() {
             self.budget.reserve(0)?;
             rows = match operator {
                 Operator::Join { sources, conditions } => self.join(rows, sources, conditions, context)?,
@@ -95,7 +106,12 @@ impl Evaluator<'_> {
                     self.truth(rows, *column, yes, no.as_deref(), context)?
                 }
                 Operator::Distinct { by_bytes } => self.distinct(rows, *by_bytes, context)?,
-                Operator::Aggregate(aggregate) => self.aggregate(rows, aggregate, context)?,
+                Operator::Aggregate(aggregate) => {
+                    let following;
+                    (following, operators) =
+                        operators.split_at(operators.iter().take_while(|next| next.is_row_wise()).count());
+                    self.aggregate(rows, aggregate, following, context)?
+                }
                 Operator::Window(window) => self.window(rows, window, context)?,
                 Operator::Sort(keys) => self.sort(rows, keys, context)?,
                 Operator::Limit(limit) => self.limit(rows, limit, context)?,
@@ -186,9 +202,6 @@ impl Evaluator<'_> {
 
     fn fresh(&self, plan: &Plan, names: &[(String, Column)], context: &Context) -> Result<Vec<Row>> {
         let rows = self.plan(plan, &context.without_provenance())?;
-        if !context.provenance {
-            return Ok(rows.rows);
-        }
         let json = Expr::json_of(names);
         let mut described = self.map(rows, &[(json.as_output(), json)], context)?.rows;
         let mut fresh = self.fresh.borrow_mut();
@@ -203,5 +216,18 @@ impl Evaluator<'_> {
             row.kprov = Some(Box::new(Kprov::term(row.copies.into(), monomial, row.support.clone())));
         }
         Ok(described)
+    }
+}
+
+/// The plan whose rows `plan` starts from, if it has the same bindings, and the operators that come after it.
+fn continued<'a>(plan: &'a Plan, context: &Context) -> Option<(&'a Plan, &'a [Operator])> {
+    match (&plan.start, plan.operators.as_slice()) {
+        (Start::Fresh { plan: inner, .. }, rest) if !context.provenance => Some((inner, rest)),
+        (Start::Unit, [Operator::Apply(Apply::Inner, inner), rest @ ..])
+            if !inner.is_shared && inner.free.len() == context.columns.len() =>
+        {
+            Some((inner, rest))
+        }
+        _ => None,
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! One sort serves every determination. Whether a row is kept then depends only on how many come before it.
 
+use detprov_algebra::distribution::{Cases, Collector};
 use detprov_algebra::{Error, ErrorKind, Result};
 
 use super::Evaluator;
-use super::cases::{Cases, Collector};
 use super::classes::Classifier;
 use super::rows::{Context, Row, Rows};
 use crate::query::pg::expr::{Column, SortKey};
@@ -114,19 +114,19 @@ impl Evaluator<'_> {
                 break;
             }
             let row = &rows[member];
-            let (mut taken, mut after) = (Collector::new(), Collector::new());
+            let (mut taken, mut after) = (Collector::default(), Collector::default());
             for (count, support) in before {
                 let present = support.intersection(&row.support, self.budget)?;
                 let reached = count.saturating_add(row.copies);
                 let last = end.filter(|_| peers.is_none()).map_or(reached, |end| reached.min(end));
-                taken.add(last.saturating_sub(count.max(range.start)), present.clone(), self)?;
-                after.add(reached.min(cap), present, self)?;
-                after.add(count, support.difference(&row.support, self.budget)?, self)?;
+                taken.add(last.saturating_sub(count.max(range.start)), present.clone(), self.budget)?;
+                after.add(reached.min(cap), present, self.budget)?;
+                after.add(count, support.difference(&row.support, self.budget)?, self.budget)?;
             }
-            before = after.finish(self)?;
+            before = after.finish(self.budget)?;
             kept.extend(
                 taken
-                    .finish(self)?
+                    .finish(self.budget)?
                     .into_iter()
                     .map(|(copies, support)| (member, row.recounted(copies, support))),
             );

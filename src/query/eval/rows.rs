@@ -172,6 +172,11 @@ impl Context<'_> {
 }
 
 impl Evaluator<'_> {
+    /// One copy of a tuple in every determination, with no provenance.
+    pub(super) fn certain(&self, binding: usize, values: Vec<Value>) -> Row {
+        Row { binding, values, support: self.space.everything(), copies: 1, kprov: None }
+    }
+
     /// The rows that some determination evaluates.
     pub(super) fn relevant(&self, rows: Rows, context: &Context) -> Result<Rows> {
         if context.outer.is_none() {

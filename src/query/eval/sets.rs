@@ -69,9 +69,11 @@ impl Evaluator<'_> {
                 continue;
             }
             let left_over = |a: &u64, b: &u64| Ok(if is_except { a.saturating_sub(*b) } else { *a.min(b) });
-            for (copies, support) in
-                self.cross(&self.tally(left, u64::MAX)?, &self.tally(right, u64::MAX)?, &left_over)?
-            {
+            for (copies, support) in self.folder().cross(
+                &self.tally(left, u64::MAX)?,
+                &self.tally(right, u64::MAX)?,
+                &left_over,
+            )? {
                 let row = Row {
                     binding: both.rows[class[0]].binding,
                     values: Vec::new(),

@@ -1,11 +1,11 @@
 //! Window functions, evaluated once for each distinct state of each partition.
 
 use detprov_algebra::Result;
-use rustc_hash::FxHashMap;
+use indexmap::IndexMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Evaluator;
-use super::cases::Collector;
-use super::rows::{Context, Row, Rows};
+use super::rows::{Context, Rows};
 use crate::query::pg::step::Step;
 use crate::query::pg::value::Value;
 use crate::query::plan::Window;
@@ -36,24 +36,32 @@ impl Evaluator<'_> {
             let sample = &rows.rows[members[0]];
             let parameters: Vec<_> = parameters.read(sample).cloned().collect();
             // Each outcome is the calls' values, a row's number, and which of its copies with those values it is.
-            let mut outcomes = Collector::new();
-            self.each_state(&rows.rows, &members, &mut |member| member, &mut |state, support| {
-                if state.is_empty() || !context.reaches(sample.binding, &support, self.budget)? {
-                    return Ok(());
-                }
-                let copies = state
-                    .iter()
-                    .flat_map(|&member| std::iter::repeat_n(member, rows.rows[member].copies as usize));
-                step.load(feed, copies.map(|member| (member, inputs.read(&rows.rows[member]))), self.budget)?;
-                let mut repeats: FxHashMap<Vec<Value>, u64> = FxHashMap::default();
-                step.run(&parameters, &mut |values| {
-                    let repeat = *repeats.entry(values.clone()).and_modify(|count| *count += 1).or_default();
-                    outcomes.add((values, repeat), support.clone(), self)
-                })
-            })?;
-            for ((mut values, _), support) in outcomes.finish(self)? {
-                let row: &Row = &rows.rows[values.pop().expect("the number is there").as_index()];
-                let mut row = row.recounted(1, support);
+            let mut outcomes: IndexMap<_, Vec<usize>, FxBuildHasher> = IndexMap::default();
+            let places = self.each_state(
+                (&rows.rows, &members),
+                &|member| member,
+                context,
+                &mut |position, state| {
+                    let copies = state
+                        .iter()
+                        .flat_map(|&member| std::iter::repeat_n(member, rows.rows[member].copies as usize));
+                    step.load(
+                        feed,
+                        copies.map(|member| (member, inputs.read(&rows.rows[member]))),
+                        self.budget,
+                    )?;
+                    let mut repeats: FxHashMap<Vec<Value>, u64> = FxHashMap::default();
+                    step.run(&parameters, &mut |values| {
+                        let repeat =
+                            *repeats.entry(values.clone()).and_modify(|count| *count += 1).or_default();
+                        outcomes.entry((values, repeat)).or_default().push(position);
+                        self.budget.tick()
+                    })
+                },
+            )?;
+            for ((mut values, _), positions) in outcomes {
+                let row = &rows.rows[values.pop().expect("the number is there").as_index()];
+                let mut row = row.recounted(1, places.support(&positions, self.space, self.budget)?);
                 row.values.append(&mut values);
                 result.push(row, self.budget)?;
             }

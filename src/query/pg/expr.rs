@@ -84,6 +84,12 @@ impl Expr {
         Column { number: 0, kind: unsafe { Type::of(self.node) } }
     }
 
+    /// Whether it calls a function that returns a set.
+    pub fn returns_set(&self) -> bool {
+        // SAFETY: the promise made to `new`.
+        unsafe { pg_sys::expression_returns_set(self.node) }
+    }
+
     /// Whether it is the constant NULL.
     pub fn is_null(&self) -> bool {
         // SAFETY: the promise made to `new`.

@@ -63,7 +63,12 @@ fn a_hierarchical_query_over_ten_thousand_tuples_is_exact() {
     assert_probability(&mut db, "SELECT EXISTS (SELECT FROM r JOIN s USING (x))", safe_plan);
     assert_probability(
         &mut db,
-        "SELECT count(*) > 0 FROM (SELECT 1 FROM r WHERE x IN (SELECT x FROM s) LIMIT 1) AS q",
+        "SELECT EXISTS (SELECT FROM r WHERE x IN (SELECT x FROM s) LIMIT 1)",
+        safe_plan,
+    );
+    assert_probability(
+        &mut db,
+        "SELECT EXISTS (SELECT FROM r JOIN s a USING (x) JOIN s b USING (x) JOIN s c USING (x))",
         safe_plan,
     );
 }
@@ -74,6 +79,18 @@ fn a_count_has_the_binomial_distribution() {
     db.run("SELECT detprov.create_view('sp', 'n', 'SELECT count(*) FROM r')");
     let binomial = "cardinality(support) = factorial(60) / factorial(count) / factorial(60 - count)";
     assert_eq!(db.one(&format!("SELECT count(*) FROM sp.n WHERE {binomial}")), "61");
+}
+
+#[test]
+fn a_majority_of_many_tuples_needs_no_support_for_each_count() {
+    let mut db = independent(401, 0);
+    for query in ["SELECT count(*) > 200 FROM r", "SELECT EXISTS (TABLE r) AND (SELECT sum(2) FROM r) > 401"]
+    {
+        assert_eq!(
+            db.one(&format!("SELECT cardinality(detprov.holds('sp', '{query}')) = 2::numeric ^ 400")),
+            "t"
+        );
+    }
 }
 
 #[test]

@@ -5,12 +5,13 @@
 
 use std::collections::BTreeSet;
 
-use detprov_algebra::{Budget, Component, Error, ErrorKind, Result, Space, SpaceId, Support, Target};
 use indexmap::IndexMap;
 use itertools::Itertools;
 use roaring::RoaringBitmap;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
+
+use crate::{Budget, Component, Error, ErrorKind, Result, Space, SpaceId, Support, Target};
 
 /// The blocks on which the members differ are joined if that takes at most this many leaves. The carrier is then
 /// exactly the members' union; otherwise it also has their mixtures, block by block.
@@ -18,7 +19,9 @@ const EXACT_LEAVES: u64 = 10_000;
 
 /// One of the spaces to hold.
 pub struct Member<'a> {
+    /// What labels call it.
     pub name: String,
+    /// Its determinations.
     pub space: &'a Space,
     /// What can be said of its determinations, and where it is so.
     pub facts: Vec<(String, Support)>,
