@@ -1,0 +1,199 @@
+//! Each statement's conversations with storage, cached in a trie.
+//!
+//! A node is a statement and the answers that it has had. The host runs only to learn what a node asks next.
+//! A statement that waited goes on from its node, which the host reaches by a replay.
+
+use std::rc::Rc;
+
+use detprov_algebra::{Error, Result};
+
+use crate::host::{Answer, Context, Request, SqlState, Statement, Storage, Version};
+use crate::script::Step;
+use crate::world::{Place, Unit, World, not_deterministic};
+use crate::{Grain, Map, Txn};
+
+/// A point in a conversation.
+pub type Node = u32;
+
+/// How a statement ended: the number of its outcome, or its error.
+pub type Finish = std::result::Result<u32, SqlState>;
+
+#[derive(Clone)]
+enum Next {
+    Unknown,
+    Ask(Rc<Request>),
+    Finish(Finish),
+}
+
+enum Source {
+    /// A step, or with none the commit; and the ends of the lasting statements before it.
+    Root(Option<Rc<Step>>, Vec<Node>),
+    Reply(Node, Answer),
+}
+
+struct Point {
+    source: Source,
+    answers: u32,
+    next: Next,
+}
+
+#[derive(Default)]
+pub struct Conversations {
+    points: Vec<Point>,
+    children: Map<(Node, Answer), Node>,
+    roots: Map<(Txn, Option<Rc<Step>>, Vec<Node>), Node>,
+    /// Spares hashing a step's text each time.
+    roots_by_place: Map<Place, Node>,
+}
+
+impl Conversations {
+    /// The start of the unit at a place, after the lasting statements of `prelude`.
+    pub fn root(&mut self, place: Place, unit: &Unit, txn: Txn, prelude: &[Node]) -> Node {
+        if let Some(&root) = self.roots_by_place.get(&place).filter(|_| prelude.is_empty()) {
+            return root;
+        }
+        let step = if let Unit::Step(_, step) = unit { Some(step.clone()) } else { None };
+        let fresh = self.points.len() as Node;
+        let root = *self.roots.entry((txn, step.clone(), prelude.to_vec())).or_insert(fresh);
+        if root == fresh {
+            self.points.push(Point {
+                source: Source::Root(step, prelude.to_vec()),
+                answers: 0,
+                next: Next::Unknown,
+            });
+        }
+        if prelude.is_empty() {
+            self.roots_by_place.insert(place, root);
+        }
+        root
+    }
+
+    /// How many answers lead to a node.
+    pub fn answers(&self, node: Node) -> u32 {
+        self.points[node as usize].answers
+    }
+
+    fn child(&mut self, node: Node, answer: Answer) -> Node {
+        let fresh = self.points.len() as Node;
+        let child = *self.children.entry((node, answer.clone())).or_insert(fresh);
+        if child == fresh {
+            let answers = self.answers(node) + 1;
+            self.points.push(Point { source: Source::Reply(node, answer), answers, next: Next::Unknown });
+        }
+        child
+    }
+
+    /// Pushes the exchanges that lead to a node, last first, and returns its root's step and prelude.
+    fn unwind(&self, mut node: Node, replay: &mut Vec<(Rc<Request>, Answer)>) -> (Option<Rc<Step>>, &[Node]) {
+        loop {
+            match &self.points[node as usize].source {
+                Source::Root(step, prelude) => return (step.clone(), prelude),
+                Source::Reply(parent, answer) => {
+                    if let Next::Ask(request) = &self.points[*parent as usize].next {
+                        replay.push((request.clone(), answer.clone()));
+                    }
+                    node = *parent;
+                }
+            }
+        }
+    }
+}
+
+/// Whatever answers a statement.
+pub trait Responder<'a> {
+    fn world(&mut self) -> &mut World<'a>;
+
+    fn writer(&self, version: Version) -> Option<Txn>;
+
+    /// `None` suspends the statement.
+    fn respond(&mut self, request: &Request) -> Result<Option<Answer>>;
+}
+
+/// Runs a statement on from `node`, until it ends or is suspended. It leaves `node` where it got to.
+pub fn converse<'a>(responder: &mut dyn Responder<'a>, txn: Txn, node: &mut Node) -> Result<Option<Finish>> {
+    loop {
+        responder.world().budget.spend(8)?;
+        match responder.world().conversations.points[*node as usize].next.clone() {
+            Next::Finish(finish) => return Ok(Some(finish)),
+            Next::Unknown => return learn(responder, txn, node),
+            Next::Ask(request) => match responder.respond(&request)? {
+                Some(answer) => *node = responder.world().conversations.child(*node, answer),
+                None => return Ok(None),
+            },
+        }
+    }
+}
+
+/// Has the host replay the way to `node`, and goes on from there with live answers.
+fn learn<'a>(responder: &mut dyn Responder<'a>, txn: Txn, node: &mut Node) -> Result<Option<Finish>> {
+    let world = responder.world();
+    let mut replay = Vec::new();
+    let (last, prelude) = world.conversations.unwind(*node, &mut replay);
+    let mut steps = vec![last];
+    steps.extend(prelude.iter().rev().map(|&end| world.conversations.unwind(end, &mut replay).0));
+    let statements: Vec<_> = (steps.iter().rev().map(Option::as_deref))
+        .map(|step| Statement {
+            step: step.map_or(0, |step| step.step),
+            sql: step.map(|step| step.sql.as_str()),
+            gset: step.is_some_and(|step| step.gset),
+        })
+        .collect();
+    let context = Context {
+        txn,
+        level: world.level_of(txn).for_executor(),
+        read_only: world.workload.transaction(txn).header.read_only,
+        boundaries: world.grain == Grain::Row,
+    };
+    let host = world.host;
+    let mut live = Live { responder, replay, node, error: None };
+    let ending = host.run(context, &statements, &mut live);
+    if let Some(error) = live.error {
+        return Err(error);
+    }
+    let Some(ending) = ending? else { return Ok(None) };
+    if !live.replay.is_empty() {
+        return Err(not_deterministic());
+    }
+    let world = responder.world();
+    let finish = ending.map(|success| world.record(success));
+    world.conversations.points[*node as usize].next = Next::Finish(finish);
+    world.budget.reserve(0)?;
+    Ok(Some(finish))
+}
+
+struct Live<'r, 'a> {
+    responder: &'r mut dyn Responder<'a>,
+    /// Last first.
+    replay: Vec<(Rc<Request>, Answer)>,
+    node: &'r mut Node,
+    error: Option<Error>,
+}
+
+impl Live<'_, '_> {
+    fn answer(&mut self, request: Request) -> Result<Option<Answer>> {
+        self.responder.world().budget.spend(8)?;
+        if let Some((expected, answer)) = self.replay.pop() {
+            return if *expected == request { Ok(Some(answer)) } else { Err(not_deterministic()) };
+        }
+        let request = Rc::new(request);
+        self.responder.world().conversations.points[*self.node as usize].next = Next::Ask(request.clone());
+        let answer = self.responder.respond(&request)?;
+        if let Some(answer) = &answer {
+            *self.node = self.responder.world().conversations.child(*self.node, answer.clone());
+        }
+        Ok(answer)
+    }
+}
+
+impl Storage for Live<'_, '_> {
+    fn ask(&mut self, request: Request) -> Option<Answer> {
+        self.answer(request).unwrap_or_else(|error| {
+            self.error = Some(error);
+            None
+        })
+    }
+
+    fn writer(&self, version: Version) -> Option<Txn> {
+        self.responder.writer(version)
+    }
+}

@@ -1,0 +1,165 @@
+//! The entry point: a workload and a level in, and each component's determinations out.
+
+use std::collections::BTreeMap;
+
+use detprov_algebra::{Budget, Component, Error, ErrorKind, Result};
+use roaring::RoaringBitmap;
+
+use crate::host::{Host, Image, Reply, Version};
+use crate::level::Level;
+use crate::model::Group;
+use crate::reading::anomaly::Judge;
+use crate::reading::labels::Labels;
+use crate::reading::timeline;
+use crate::reading::trace::Trace;
+use crate::search::graph::Graph;
+use crate::search::{self, outcomes};
+use crate::world::World;
+use crate::{Anomaly, Fate, Interner, Line, Map, Txn, Workload, schedule};
+
+/// How finely transactions interleave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grain {
+    /// A statement runs until it ends or waits.
+    Statement,
+    /// It can also pause before each row that it locks or writes, and between a function's statements.
+    Row,
+}
+
+/// What to enumerate under.
+#[derive(Clone, Copy, Debug)]
+pub struct Options<'a> {
+    /// The level of the transactions that name none.
+    pub level: &'a Level,
+    /// Whose step comes next, for a fixed history.
+    pub schedule: Option<&'a [String]>,
+    /// How finely to interleave.
+    pub grain: Grain,
+    /// Whether to factor the workload and to skip reorderings that cannot matter. The result is the same.
+    pub shortcuts: bool,
+}
+
+/// One component of the space. Every bitmap is a set of its leaves.
+#[derive(Debug)]
+pub struct Part {
+    /// Its trie.
+    pub component: Component,
+    /// Its transactions, in order.
+    pub txns: Vec<Txn>,
+    /// How each ends.
+    pub fates: BTreeMap<(Txn, Fate), RoaringBitmap>,
+    /// For each step of a committed transaction, its replies by number.
+    pub steps: BTreeMap<(Txn, u32, u32), RoaringBitmap>,
+    /// The initial rows that are gone at the end.
+    pub removed: BTreeMap<Image, RoaringBitmap>,
+    /// The written versions that are there at the end.
+    pub added: BTreeMap<Version, RoaringBitmap>,
+    /// What no serial order gives.
+    pub anomalies: BTreeMap<Anomaly, RoaringBitmap>,
+    /// How many of those leaves were judged by their cycle alone, the serial orders being too many to try.
+    pub presumed: usize,
+    /// Everything that happens in any of the runs below.
+    pub lines: Vec<Line>,
+    /// Each leaf's first run, by index into the lines.
+    pub runs: Vec<Vec<u32>>,
+}
+
+/// Every determination of a workload.
+#[derive(Debug)]
+pub struct Enumeration {
+    /// The independent components, in the order of their first names.
+    pub parts: Vec<Part>,
+    /// The replies by number, each with the order in which its rows were sent.
+    pub replies: Vec<(Reply, Vec<u32>)>,
+    /// The transaction that wrote each origin of a version, from origin 1 on.
+    pub writers: Vec<Txn>,
+    /// Each transaction's level.
+    pub levels: Vec<Level>,
+}
+
+/// Finds every determination.
+pub fn enumerate(
+    host: &dyn Host,
+    workload: &Workload,
+    options: Options,
+    budget: &Budget,
+) -> Result<Enumeration> {
+    let levels = levels(workload, options.level)?;
+    let schedule = options.schedule.map(|names| schedule::resolve(workload, names)).transpose()?;
+    let mut world = World::new(host, budget, workload, (options.level, &levels), options.grain);
+    let mut parts = Vec::new();
+    for (group, graph) in search::explore(&mut world, schedule.as_deref(), options.shortcuts)? {
+        parts.push(part(&mut world, &group, &graph, schedule.is_none())?);
+    }
+    let (writers, replies) = (world.writers(), world.replies.into_iter().collect());
+    Ok(Enumeration { parts, replies, writers, levels })
+}
+
+fn levels(workload: &Workload, level: &Level) -> Result<Vec<Level>> {
+    let transactions = workload.transactions();
+    let own =
+        |txn: &crate::Transaction| txn.header.level.map_or_else(|| level.clone(), |by| level.overridden(by));
+    let levels: Vec<_> = transactions.iter().map(own).collect();
+    match transactions.iter().find(|txn| txn.header.level.is_some()) {
+        Some(txn) if levels.iter().any(Level::is_private) => Err(Error::new(
+            ErrorKind::Unsupported,
+            format!(
+                "transaction \"{}\" names one of PostgreSQL's levels, and the others have none",
+                txn.name
+            ),
+        )
+        .detail("A level whose writes are private until commit cannot run beside one whose writers wait.")
+        .hint("Take the level out of the script's BEGIN, or enumerate under one of PostgreSQL's levels.")),
+        _ => Ok(levels),
+    }
+}
+
+fn part(world: &mut World, group: &Group, graph: &Graph, is_open: bool) -> Result<Part> {
+    let txns: Vec<_> = group.members.iter().flat_map(|&member| world.workload.txns_of(member)).collect();
+    let outcomes = outcomes::outcomes(world, graph, &txns, is_open)?;
+    let (mut labels, mut judge) = (Labels::default(), Judge::new(group));
+    let (mut fates, mut steps, mut anomalies) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+    for (number, run) in (0..).zip(&outcomes.runs) {
+        world.report_progress();
+        let trace = Trace::new(world, run.events(graph))?;
+        let conflicts = trace.conflicts(world)?;
+        labels.add(world, &trace, &conflicts, is_open);
+        if let Some(anomaly) = judge.judge(world, &trace, &conflicts, &graph.tables[run.tables as usize])? {
+            mark(&mut anomalies, anomaly, number);
+        }
+        for life in &trace.lives {
+            mark(&mut fates, (life.txn, life.fate), number);
+            for &(step, reply) in life.replies.iter().filter(|_| life.fate == Fate::Committed) {
+                mark(&mut steps, (life.txn, step, reply), number);
+            }
+        }
+    }
+    let (component, leaf_of) = labels.finish(world, graph, &outcomes)?;
+    let renumbered = fates.values_mut().chain(steps.values_mut()).chain(anomalies.values_mut());
+    for runs in renumbered.filter(|_| !leaf_of.is_sorted()) {
+        world.budget.spend(runs.len() as usize)?;
+        *runs = runs.iter().map(|run| leaf_of[run as usize]).collect();
+    }
+    let (mut removed, mut added) = (BTreeMap::new(), BTreeMap::new());
+    let (mut lines, mut lines_of_log) = (Interner::default(), Map::<u32, Vec<u32>>::default());
+    let mut runs = vec![Vec::new(); leaf_of.len()];
+    for (run, &leaf) in outcomes.runs.iter().zip(&leaf_of) {
+        let tables = &graph.tables[run.tables as usize];
+        world.budget.spend(run.logs.len() + tables.removed.len() + tables.added.len())?;
+        tables.removed.iter().for_each(|&image| mark(&mut removed, image, leaf));
+        tables.added.iter().for_each(|&version| mark(&mut added, version, leaf));
+        for &log in &run.logs {
+            let numbers = lines_of_log.entry(log).or_insert_with(|| {
+                let new = timeline::lines(world, &graph.logs[log as usize]).into_iter();
+                new.map(|line| lines.insert_full(line).0 as u32).collect()
+            });
+            runs[leaf as usize].extend(&*numbers);
+        }
+    }
+    let (presumed, lines) = (judge.presumed, lines.into_iter().collect());
+    Ok(Part { component, txns, fates, steps, removed, added, anomalies, presumed, lines, runs })
+}
+
+fn mark<K: Ord>(sets: &mut BTreeMap<K, RoaringBitmap>, key: K, member: u32) {
+    sets.entry(key).or_default().insert(member);
+}

@@ -1,0 +1,88 @@
+//! What happens in a run. Outcomes, labels, anomalies and timelines are all read from these.
+
+use crate::Txn;
+use crate::host::{LockMode, Resource, RowMode, Scan, SqlState, Table, Version};
+use crate::txn_set::TxnSet;
+use crate::world::Place;
+
+/// How a transaction ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Fate {
+    /// It commits.
+    Committed,
+    /// Its script rolls it back.
+    RolledBack,
+    /// An error ends it.
+    Aborted(SqlState),
+}
+
+/// Why a transaction is running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Turn {
+    /// A unit begins.
+    Start,
+    /// A wait is over.
+    Resume,
+    /// A pause at row grain is over.
+    Continue,
+}
+
+/// Which writes of others a read saw, of those made before it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Sight {
+    /// The committed ones, less those of these transactions. The flag says that the snapshot is the
+    /// transaction's, so that the time of the read does not matter.
+    Committed(TxnSet, bool),
+    /// All of them.
+    Everything,
+    /// All but those of transactions that began later.
+    Older,
+}
+
+/// Those from `Read` on are of the transaction whose turn it is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Event {
+    /// A transaction takes up the unit at a place.
+    Turn(Txn, Place, Turn),
+    /// A decision or a seal opens the layer of that number.
+    Layer(u32),
+    Ended(Txn, Fate),
+    Read(Scan, Sight),
+    Write {
+        table: Table,
+        old: Option<Version>,
+        new: Option<Version>,
+    },
+    /// A private write of that transaction is restated on top of another's.
+    Restated {
+        txn: Txn,
+        table: Table,
+        old: Option<Version>,
+        new: Option<Version>,
+    },
+    /// A write is refused, or made to wait.
+    Attempted {
+        table: Table,
+        old: Option<Version>,
+        new: Option<Version>,
+    },
+    /// A key was found free, which the commit will check again.
+    Key(Scan),
+    /// A request for a row was settled, one way or another. The flag says that it met a newer version.
+    Row(Version, RowMode, bool),
+    /// So was one to the lock manager.
+    Lock(Resource, LockMode),
+    /// A sequence gave or was given a value.
+    Sequence(u32, Option<i64>),
+    Snapshot,
+    Waits(TxnSet),
+    /// A wait had to choose among several holders of a row, by the age of their transaction ids.
+    Crowded,
+    Pauses,
+    /// Locks or writes were given up short of the end.
+    Undo,
+    /// A step's reply, by number.
+    Replied(u32, u32),
+    /// A step failed, and a savepoint may save the transaction.
+    Failed(SqlState),
+}

@@ -1,0 +1,158 @@
+//! Reading PostgreSQL's kind of heap, in which a write is in the table from the moment that it is made.
+
+use std::rc::Rc;
+
+use super::event::{Event, Sight};
+use super::state::{Tuple, Wait};
+use super::{Halt, Machine, Reaction};
+use crate::Txn;
+use crate::host::{Answer, Probe, Rows, Scan, Table, Version, View};
+use crate::level::{Protocol, Reads};
+use crate::txn_set::TxnSet;
+
+/// Which writes a read sees.
+pub struct Snapshot {
+    pub sight: Sight,
+    /// It sees its own transaction's writes of commands before this one.
+    pub command: u32,
+}
+
+impl Snapshot {
+    /// All that is committed, and all of the transaction's own.
+    pub fn present() -> Self {
+        Self { sight: Sight::Committed(TxnSet::default(), false), command: u32::MAX }
+    }
+
+    pub fn missed(&self) -> TxnSet {
+        if let Sight::Committed(missed, _) = &self.sight { missed.clone() } else { TxnSet::default() }
+    }
+}
+
+impl Machine<'_, '_> {
+    /// What a statement's snapshot stands for at its level. With `locking`, it never shows what could vanish.
+    pub(super) fn snapshot(&self, view: Option<View>, locking: bool) -> Snapshot {
+        let (level, session) = (self.level(), self.session());
+        let now = || Sight::Committed(TxnSet::default(), false);
+        let sight = match (level.protocol, level.reads, view) {
+            (Protocol::Timestamps, ..) => Sight::Older,
+            (Protocol::TwoPhase, ..) => now(),
+            (_, Reads::Uncommitted, _) if !locking || level.is_private() => Sight::Everything,
+            (_, Reads::Snapshot, _) if view.map_or(level.is_private(), |view| !view.latest) => {
+                Sight::Committed(session.missed.clone().unwrap_or_default(), true)
+            }
+            (.., Some(view)) => {
+                let mut moments = session.running.iter().flat_map(|running| &running.moments);
+                let moment = moments.rfind(|(from, _)| *from <= view.taken);
+                moment.map_or_else(now, |(_, missed)| Sight::Committed(missed.clone(), false))
+            }
+            (.., None) => now(),
+        };
+        Snapshot { sight, command: view.map_or(u32::MAX, |view| view.command) }
+    }
+
+    pub(super) fn tuple(&self, table: Table, version: Version) -> Tuple {
+        self.state.heap.get(&version).copied().unwrap_or(Tuple::initial(table))
+    }
+
+    pub(super) fn shows(&self, snapshot: &Snapshot, tuple: &Tuple) -> bool {
+        let sees = |txn: Option<Txn>, command: u32| match (txn, &snapshot.sight) {
+            (Some(txn), _) if txn == self.me => command < snapshot.command,
+            (Some(txn), Sight::Committed(missed, _)) => !missed.contains(txn) && !self.is_active(txn),
+            _ => true,
+        };
+        sees(tuple.creator, tuple.stamp.command)
+            && !tuple.ending.is_some_and(|ending| sees(ending.txn, ending.stamp.command))
+    }
+
+    pub(super) fn is_visible(&self, table: Table, version: Version, view: Option<View>) -> bool {
+        // A deferred trigger can ask about a version that is gone for everyone, or was undone.
+        (version.is_initial() || self.state.heap.contains_key(&version))
+            && self.shows(&self.snapshot(view, true), &self.tuple(table, version))
+    }
+
+    /// The written and ended versions of a table, in heap order.
+    pub(super) fn tuples(&self, table: Table) -> Vec<(Version, Tuple)> {
+        let of_table = self.state.heap.iter().filter(|(_, tuple)| tuple.table == table);
+        let mut tuples: Vec<_> = of_table.map(|(&version, &tuple)| (version, tuple)).collect();
+        tuples.sort_by_key(|(_, tuple)| tuple.position);
+        tuples
+    }
+
+    pub(super) fn scan(&mut self, scan: Scan, view: View) -> Reaction<Answer> {
+        let (snapshot, tuples) = (self.snapshot(Some(view), scan.locking), self.tuples(scan.table));
+        self.world.budget.spend(tuples.len())?;
+        self.note_read(scan, &snapshot)?;
+        if self.level().protocol == Protocol::Ssi {
+            self.serializable_read(&scan, &snapshot, &tuples)?;
+        }
+        let mut rows = Rows::default();
+        for (version, tuple) in tuples {
+            if self.shows(&snapshot, &tuple) == version.is_initial()
+                || !self.world.passes(&scan, Some(version))?
+            {
+                continue;
+            }
+            if version.is_initial() { rows.hidden.push(version.image) } else { rows.written.push(version) }
+        }
+        Ok(scanned(&scan, rows))
+    }
+
+    /// Looks for a key's rivals as an index does: it sees every version that is or may become live.
+    pub(super) fn probe(&mut self, probe: Probe) -> Reaction<Option<Version>> {
+        let Probe { scan, slot, subject, wait, enter } = probe;
+        // Only a unique index looks at SSI's verdict, which a wait for the key can have changed.
+        if enter {
+            self.check_doomed()?;
+        }
+        let matching = self.world.host.matching(scan.filter)?;
+        let mut rivals = Vec::new();
+        for image in &matching {
+            self.world.budget.tick()?;
+            rivals
+                .extend(self.world.initial(image).map(|version| (version, self.tuple(scan.table, version))));
+            let first = Version { image: crate::host::Image(image), origin: 1 };
+            let written = self.state.heap.range(first..=Version { origin: u32::MAX, ..first });
+            rivals.extend(written.map(|(&version, &tuple)| (version, tuple)));
+        }
+        rivals.retain(|(version, tuple)| Some(*version) != subject && tuple.indexed >> slot & 1 == 1);
+        rivals.sort_by_key(|(_, tuple)| tuple.position);
+        let open = |txn: Option<Txn>| txn.filter(|&txn| txn != self.me && self.is_active(txn));
+        let found = rivals.iter().find_map(|(version, tuple)| {
+            let blocker = open(tuple.creator).or(open(tuple.ending.and_then(|ending| ending.txn)));
+            (blocker.is_some() || tuple.ending.is_none()).then_some((*version, blocker))
+        });
+        if let Some((_, Some(blocker))) = found.filter(|_| wait) {
+            // A wait that is never over still ties the two together.
+            self.log.push(Event::Read(scan, Snapshot::present().sight));
+            return Err(Halt::Wait(Wait::Txns(TxnSet::of(blocker))));
+        }
+        self.note_read(scan, &Snapshot::present())?;
+        if let Some(subject) = subject.filter(|_| enter && (found.is_none() || !wait)) {
+            self.enter_index(subject, slot);
+        }
+        Ok(found.map(|(version, _)| version))
+    }
+
+    pub(super) fn enter_index(&mut self, version: Version, slot: u8) {
+        if let Some(tuple) = self.state.heap.get_mut(&version) {
+            tuple.indexed |= 1 << slot;
+        }
+    }
+
+    pub(super) fn follow(&self, table: Table, mut version: Version) -> Option<Version> {
+        while !self.is_visible(table, version, None) {
+            version = self.state.heap.get(&version)?.ending?.next?;
+            self.state.heap.get(&version).filter(|tuple| tuple.heap_only)?;
+        }
+        Some(version)
+    }
+}
+
+/// A scan's answer. Where order cannot matter it is always the same one, so that conversations are shared.
+pub fn scanned(scan: &Scan, mut rows: Rows) -> Answer {
+    rows.hidden.sort_unstable();
+    if !scan.ordered {
+        rows.written.sort_unstable();
+    }
+    Answer::Rows(Rc::new(rows))
+}

@@ -1,0 +1,162 @@
+//! PostgreSQL's lock manager: locks on tables, advisory keys and places in line for a row, with their queues.
+
+use super::event::Event;
+use super::state::Wait;
+use super::{Halt, Machine, Reaction};
+use crate::Txn;
+use crate::host::{LockMode, Patience, Resource, SqlState};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Claim {
+    resource: Resource,
+    txn: Txn,
+    mode: LockMode,
+    depth: u32,
+}
+
+impl Claim {
+    fn blocks(&self, other: &Self) -> bool {
+        self.resource == other.resource && self.txn != other.txn && self.mode.conflicts(other.mode)
+    }
+}
+
+#[derive(Clone, Debug, Default, Hash)]
+pub struct Locks {
+    /// Sorted.
+    held: Vec<Claim>,
+    /// By resource, and then first in line first.
+    queue: Vec<Claim>,
+}
+
+impl Locks {
+    /// Those whose locks a waiter needs.
+    pub fn holders_blocking(&self, txn: Txn) -> impl Iterator<Item = Txn> {
+        let wanted = self.queue.iter().find(|claim| claim.txn == txn);
+        self.held.iter().filter(move |held| wanted.is_some_and(|it| held.blocks(it))).map(|held| held.txn)
+    }
+
+    /// Those ahead of a waiter in line, whose requests conflict with its own.
+    pub fn waiters_blocking(&self, txn: Txn) -> impl Iterator<Item = Txn> {
+        let at = self.queue.iter().position(|claim| claim.txn == txn).unwrap_or(0);
+        self.queue[..at].iter().filter(move |ahead| ahead.blocks(&self.queue[at])).map(|ahead| ahead.txn)
+    }
+
+    /// Puts a waiter just ahead of another in their line.
+    pub fn promote(&mut self, txn: Txn, ahead_of: Txn) {
+        let find = |txn| self.queue.iter().position(|claim| claim.txn == txn);
+        if let (Some(from), Some(to)) = (find(txn), find(ahead_of)) {
+            self.queue[to..=from].rotate_right(1);
+        }
+    }
+
+    /// Takes a waiter out of line.
+    pub fn withdraw(&mut self, txn: Txn) {
+        self.queue.retain(|claim| claim.txn != txn);
+    }
+
+    pub fn release_to(&mut self, txn: Txn, depth: u32) {
+        for claim in self.held.iter_mut().filter(|claim| claim.txn == txn) {
+            claim.depth = claim.depth.min(depth);
+        }
+    }
+
+    fn grant(&mut self, claim: Claim) {
+        let at = self.held.partition_point(|held| *held < claim);
+        self.held.insert(at, claim);
+    }
+
+    fn is_free(&self, claim: &Claim, ahead: usize) -> bool {
+        !self.held.iter().chain(&self.queue[..ahead]).any(|other| other.blocks(claim))
+    }
+}
+
+impl Machine<'_, '_> {
+    /// Asks for a lock, and says whether it was granted.
+    pub(super) fn lock(&mut self, resource: Resource, mode: LockMode, patience: Patience) -> Reaction<bool> {
+        let granted = self.acquire(resource, mode, patience);
+        if !matches!(granted, Err(Halt::Wait(_))) {
+            self.log.push(Event::Lock(resource, mode));
+        }
+        granted
+    }
+
+    pub(super) fn acquire(
+        &mut self,
+        resource: Resource,
+        mode: LockMode,
+        patience: Patience,
+    ) -> Reaction<bool> {
+        let claim = Claim { resource, txn: self.me, mode, depth: self.session().depth };
+        let locks = &mut self.state.locks;
+        let mine = || locks.held.iter().filter(|held| held.txn == claim.txn && held.resource == resource);
+        if mine().any(|held| held.mode == mode) {
+            return Ok(true);
+        }
+        let end = locks.queue.partition_point(|waiting| waiting.resource <= resource);
+        // A holder goes ahead of the first waiter that it blocks. Before PostgreSQL 17, only if it may wait.
+        let blocked = locks.queue.iter().position(|waiting| mine().any(|held| held.blocks(waiting)));
+        let jumps = patience == Patience::Wait || self.world.host.server_version() >= 17;
+        let place = blocked.filter(|_| jumps).unwrap_or(end);
+        if locks.is_free(&claim, place) {
+            locks.grant(claim);
+            return Ok(true);
+        }
+        match patience {
+            Patience::Skip => Ok(false),
+            Patience::Fail => Err(Halt::Fail(SqlState::NOT_AVAILABLE)),
+            Patience::Wait => {
+                locks.queue.insert(place, claim);
+                Err(Halt::Wait(Wait::Queue))
+            }
+        }
+    }
+
+    /// Gives up a transaction's locks from `depth` inwards, and says whether it had any.
+    pub(super) fn release_locks(&mut self, txn: Txn, depth: u32) -> bool {
+        let state = &mut self.state;
+        let mut released = state.locks.held.extract_if(.., |it| it.txn == txn && it.depth >= depth).count();
+        state.grips.retain(|_, grips| {
+            released += grips.len();
+            grips.retain(|grip| grip.txn != txn || grip.depth < depth);
+            released -= grips.len();
+            !grips.is_empty()
+        });
+        self.grant_waiters();
+        released > 0
+    }
+
+    /// Gives up the first place in line for a row.
+    pub(super) fn leave_line(&mut self) {
+        let is_mine = |held: &mut Claim| held.txn == self.me && matches!(held.resource, Resource::Tuple(_));
+        if self.state.locks.held.extract_if(.., is_mine).count() > 0 {
+            self.grant_waiters();
+        }
+    }
+
+    /// Ends the lines for versions that a commit has ended. Their waiters race for what comes after.
+    pub(super) fn dissolve_lines(&mut self, committer: Txn) {
+        let heap = &self.state.heap;
+        let is_over = |claim: &mut Claim| match claim.resource {
+            Resource::Tuple(version) => heap.get(&version).and_then(|it| it.ending?.txn) == Some(committer),
+            _ => false,
+        };
+        let released: Vec<_> = self.state.locks.queue.extract_if(.., is_over).collect();
+        for claim in released {
+            self.wake(claim.txn);
+        }
+    }
+
+    /// Grants what can be granted, in the order of the lines.
+    pub(super) fn grant_waiters(&mut self) {
+        let mut at = 0;
+        while let Some(&claim) = self.state.locks.queue.get(at) {
+            if self.state.locks.is_free(&claim, at) {
+                self.state.locks.queue.remove(at);
+                self.state.locks.grant(claim);
+                self.wake(claim.txn);
+            } else {
+                at += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! What a server does: one [`Machine`] takes a state one turn further, at any level.
+
+mod commit;
+pub mod cycles;
+mod deadlock;
+pub mod event;
+mod heap;
+mod ledger;
+mod locks;
+mod private;
+mod rows;
+mod sequences;
+mod ssi;
+pub mod state;
+mod steps;
+mod tidy;
+mod timestamps;
+
+use detprov_algebra::{Error, Result};
+
+use crate::conversation::Responder;
+use crate::host::{Answer, Request, SqlState, Table, Version};
+use crate::level::Level;
+use crate::world::{Unit, World};
+use crate::{Grain, Set, Txn};
+use event::Event;
+use state::{Session, Stamp, State, Wait};
+
+/// Members that are explored together, and what their runs are known to depend on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Group {
+    /// In order. A state has a session for each.
+    pub members: Vec<usize>,
+    /// The tables in which the heap order of different transactions' versions can matter.
+    pub ordered: Set<Table>,
+    /// Whether to take it that it does in every table.
+    pub keeps_order: bool,
+    /// Whether the order of transaction ids can matter.
+    pub crowded: bool,
+}
+
+impl Group {
+    pub fn is_ordered(&self, table: Table) -> bool {
+        self.keeps_order || self.ordered.contains(&table)
+    }
+}
+
+/// Why a request gets no plain answer.
+enum Halt {
+    Wait(Wait),
+    Pause,
+    Fail(SqlState),
+    Error(Error),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+type Reaction<T> = std::result::Result<T, Halt>;
+
+pub struct Machine<'m, 'a> {
+    pub world: &'m mut World<'a>,
+    pub group: &'m Group,
+    pub state: State,
+    pub log: Vec<Event>,
+    /// Values that `nextval` must give before it makes any of its own, last first.
+    pub pinned: Vec<(u32, i64)>,
+    /// The transaction whose turn it is, and its session.
+    me: Txn,
+    at: usize,
+    /// Whether the statement has had an answer in this turn. Until then it does not pause.
+    answered: bool,
+    next_position: u32,
+}
+
+impl<'m, 'a> Machine<'m, 'a> {
+    pub fn new(world: &'m mut World<'a>, group: &'m Group, state: State) -> Self {
+        let next_position = (state.heap.len() + state.ledger.writes.len()) as u32 + 1;
+        let (log, pinned) = (Vec::new(), Vec::new());
+        Self { world, group, state, log, pinned, me: 0, at: 0, answered: false, next_position }
+    }
+
+    /// The state in which nothing has begun.
+    pub fn initial(world: &mut World, group: &Group) -> Result<State> {
+        let session = |&member| Ok(Session { place: world.start(member)?, ..Session::default() });
+        Ok(State { sessions: group.members.iter().map(session).collect::<Result<_>>()?, ..State::default() })
+    }
+
+    /// The index of a member's session.
+    pub fn seat(&self, member: usize) -> Option<usize> {
+        self.group.members.binary_search(&member).ok()
+    }
+
+    /// The index of the session that runs a transaction of the group.
+    pub fn seat_of(&self, txn: Txn) -> usize {
+        self.group.members.partition_point(|&member| member < self.world.workload.transaction(txn).member)
+    }
+
+    /// A session's current unit.
+    pub fn unit(&self, seat: usize) -> &Unit {
+        self.world.unit(self.state.sessions[seat].place)
+    }
+
+    fn is_active(&self, txn: Txn) -> bool {
+        self.state.sessions[self.seat_of(txn)].txn == Some(txn)
+    }
+
+    fn level(&self) -> &'a Level {
+        self.world.level_of(self.me)
+    }
+
+    fn session(&self) -> &Session {
+        &self.state.sessions[self.at]
+    }
+
+    fn session_mut(&mut self) -> &mut Session {
+        &mut self.state.sessions[self.at]
+    }
+
+    fn stamp(&self, command: u32) -> Stamp {
+        Stamp { command, depth: self.session().depth }
+    }
+
+    fn take_position(&mut self) -> u32 {
+        self.next_position += 1;
+        self.next_position
+    }
+
+    /// At row grain, stops before a row that the transaction does not hold yet, or before a statement.
+    fn may_pause(&self, version: Option<Version>) -> Reaction<()> {
+        let pauses = self.world.grain == Grain::Row && self.session().by_piece && self.answered;
+        if pauses && !version.is_some_and(|version| self.grip_on(version).is_some()) {
+            return Err(Halt::Pause);
+        }
+        Ok(())
+    }
+
+    fn react(&mut self, request: &Request) -> Reaction<Answer> {
+        if let Some(verdict) = self.session_mut().verdict.take() {
+            self.give_up(request);
+            return Err(Halt::Fail(verdict));
+        }
+        let private = self.level().is_private();
+        match request {
+            Request::Insert(..) | Request::Boundary => self.may_pause(None)?,
+            Request::Change(change) => self.may_pause(Some(change.old))?,
+            Request::LockRow(lock) => self.may_pause(Some(lock.version))?,
+            _ => {}
+        }
+        Ok(match *request {
+            Request::Lock(..) if private => Answer::Flag(true),
+            Request::Lock(resource, mode, patience) => Answer::Flag(self.lock(resource, mode, patience)?),
+            Request::Scan(scan, view) if private => self.scan_private(scan, view)?,
+            Request::Scan(scan, view) => self.scan(scan, view)?,
+            Request::Visible(table, version, view) if private => {
+                Answer::Flag(self.is_visible_private(table, version, view)?)
+            }
+            Request::Visible(table, version, view) => Answer::Flag(self.is_visible(table, version, view)),
+            Request::Insert(table, new, command) => Answer::Found(Some(self.insert(table, new, command)?)),
+            Request::Change(change) if private => self.change_private(change)?,
+            Request::Change(change) => self.change(change)?,
+            Request::LockRow(lock) if private => {
+                Answer::Row(self.attempt_private(lock.version, lock.command), lock.version)
+            }
+            Request::LockRow(lock) => self.lock_row(lock)?,
+            Request::Probe(probe) if private => Answer::Found(self.probe_private(probe)?),
+            Request::Probe(probe) => Answer::Found(self.probe(probe)?),
+            Request::Follow(table, version) if private => Answer::Found(self.follow_private(table, version)?),
+            Request::Follow(table, version) => Answer::Found(self.follow(table, version)),
+            Request::NextValue(ref sequence) => Answer::Number(self.next_value(sequence)?),
+            Request::CurrentValue(sequence) => Answer::Number(self.current_value(sequence)?),
+            ref notice => {
+                self.heed(notice)?;
+                Answer::Done
+            }
+        })
+    }
+
+    /// Acts on a request that has no answer.
+    fn heed(&mut self, request: &Request) -> Reaction<()> {
+        match *request {
+            Request::Snapshot => self.take_snapshot()?,
+            Request::Retract(version) => self.retract(version),
+            Request::Index(version, slot) => self.enter_index(version, slot),
+            Request::SetValue(sequence, value, called) => self.set_value(sequence, value, called),
+            Request::Enter => self.session_mut().depth += 1,
+            Request::Release => self.release_to(self.session().depth - 1),
+            Request::Undo => {
+                self.undo(self.me, self.session().depth)?;
+                self.session_mut().depth -= 1;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Records what a wait that ends in an error was for.
+    fn give_up(&mut self, request: &Request) {
+        match *request {
+            Request::Lock(resource, mode, _) => self.log.push(Event::Lock(resource, mode)),
+            Request::Change(change) => self.settle_row(change.old, change.mode),
+            Request::LockRow(lock) => self.settle_row(lock.version, lock.mode),
+            _ => {}
+        }
+    }
+}
+
+impl<'a> Responder<'a> for Machine<'_, 'a> {
+    fn world(&mut self) -> &mut World<'a> {
+        self.world
+    }
+
+    fn writer(&self, version: Version) -> Option<Txn> {
+        self.world.origin(version).map(|origin| origin.txn)
+    }
+
+    fn respond(&mut self, request: &Request) -> Result<Option<Answer>> {
+        let answer = match self.react(request) {
+            Ok(answer) => Some(answer),
+            Err(Halt::Fail(error)) => Some(Answer::Fail(error)),
+            Err(Halt::Error(error)) => return Err(error),
+            Err(Halt::Wait(wait)) => {
+                self.wait(wait);
+                None
+            }
+            Err(Halt::Pause) => {
+                self.log.push(Event::Pauses);
+                None
+            }
+        };
+        self.answered = true;
+        Ok(answer)
+    }
+}

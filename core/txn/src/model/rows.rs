@@ -1,0 +1,227 @@
+//! Locking and changing rows, after `heap_insert`, `heap_update`, `heap_delete` and `heap_lock_tuple`.
+
+use super::event::Event;
+use super::state::{Ending, Grip, Tuple, Wait};
+use super::{Halt, Machine, Reaction};
+use crate::Txn;
+use crate::host::{
+    Answer, Attempt, Change, LockMode, NewRow, Patience, Resource, RowLock, RowMode, SqlState, Table, Version,
+};
+use crate::txn_set::TxnSet;
+
+impl Machine<'_, '_> {
+    pub(super) fn insert(&mut self, table: Table, new: NewRow, command: u32) -> Reaction<Version> {
+        let version = self.new_version(new, None);
+        if self.level().is_private() {
+            self.write_private(table, None, Some((version, new.columns)), command)?;
+        } else {
+            self.take_xid();
+            self.note_write(table, None, Some(version), command)?;
+            self.place(table, version, new, command);
+        }
+        Ok(version)
+    }
+
+    pub(super) fn new_version(&mut self, new: NewRow, old: Option<Version>) -> Version {
+        let step = self.unit(self.at).step();
+        self.world.version(self.me, step, new, old)
+    }
+
+    fn place(&mut self, table: Table, version: Version, new: NewRow, command: u32) {
+        let tuple = Tuple {
+            table,
+            creator: Some(self.me),
+            stamp: self.stamp(command),
+            ending: None,
+            indexed: if new.heap_only { u64::MAX } else { 0 },
+            heap_only: new.heap_only,
+            position: self.take_position(),
+        };
+        self.state.heap.insert(version, tuple);
+    }
+
+    pub(super) fn retract(&mut self, version: Version) {
+        self.state.heap.remove(&version);
+        self.state.ledger.writes.retain(|write| write.new != Some(version));
+        self.log.push(Event::Undo);
+        self.wake_waiters_of(self.me);
+    }
+
+    pub(super) fn change(&mut self, change: Change) -> Reaction<Answer> {
+        self.take_xid();
+        let reaction = self.try_change(change);
+        self.settle_unless_waiting(&reaction, change.old, change.mode);
+        reaction
+    }
+
+    fn try_change(&mut self, change: Change) -> Reaction<Answer> {
+        let Change { table, old, new, moves, mode, command, crosscheck } = change;
+        let mut tuple = self.tuple(table, old);
+        if let Some(attempt) = self.obstacle(&tuple, command) {
+            return Ok(Answer::Row(attempt, old));
+        }
+        self.await_row(old, mode, Patience::Wait)?;
+        if crosscheck.is_some() && !self.is_visible(table, old, crosscheck) {
+            return Ok(Answer::Row(Attempt::Updated, old));
+        }
+        let next = new.map(|new| self.new_version(new, Some(old)));
+        self.note_write(table, Some(old), next, command)?;
+        let mode = self.grip(old, mode);
+        tuple.ending =
+            Some(Ending { txn: Some(self.me), stamp: self.stamp(command), next, mode, moved: moves });
+        self.state.heap.insert(old, tuple);
+        if let Some((next, new)) = next.zip(new) {
+            self.place(table, next, new, command);
+        }
+        Ok(Answer::Row(Attempt::Granted, next.unwrap_or(old)))
+    }
+
+    pub(super) fn lock_row(&mut self, lock: RowLock) -> Reaction<Answer> {
+        let reaction = self.try_lock_row(lock);
+        self.settle_unless_waiting(&reaction, lock.version, lock.mode);
+        reaction
+    }
+
+    fn try_lock_row(&mut self, lock: RowLock) -> Reaction<Answer> {
+        let RowLock { table, mut version, mode, patience, chase, command } = lock;
+        loop {
+            self.world.budget.tick()?;
+            let attempt = self.lock_version(table, version, mode, patience, command)?;
+            if attempt != Attempt::Updated || !chase {
+                return Ok(Answer::Row(attempt, version));
+            }
+            self.leave_line();
+            // With no next version, the row has moved to another partition.
+            let next = self.tuple(table, version).ending.and_then(|ending| ending.next);
+            version = next.ok_or(Halt::Fail(SqlState::SERIALIZATION))?;
+            // On the way to the newest version, any writer is waited for, and there is no line.
+            let writer = self.tuple(table, version).ending.and_then(|ending| ending.txn);
+            if let Some(writer) = writer.filter(|&writer| writer != self.me && self.is_active(writer)) {
+                self.bear_with(writer, patience)?;
+                return Ok(Answer::Row(Attempt::Skipped, version));
+            }
+        }
+    }
+
+    fn lock_version(
+        &mut self,
+        table: Table,
+        version: Version,
+        mode: RowMode,
+        patience: Patience,
+        command: u32,
+    ) -> Reaction<Attempt> {
+        let tuple = self.tuple(table, version);
+        let keeps_key = |ending: &Ending| ending.txn != Some(self.me) && ending.mode != RowMode::Update;
+        if mode == RowMode::KeyShare && tuple.ending.as_ref().is_some_and(keeps_key) {
+            // Updates that leave the key alone are no obstacle, even committed ones. The lock goes on all
+            // the later versions too, and waits for them whatever its patience.
+            let mut last = tuple;
+            while let Some(next) = last.ending.filter(keeps_key).and_then(|ending| ending.next) {
+                last = self.tuple(table, next);
+            }
+            if let Some(attempt @ (Attempt::Updated | Attempt::Deleted)) = self.obstacle(&last, command) {
+                return Ok(attempt);
+            }
+            if let Some(holder) = self.first_rival(version, mode) {
+                self.bear_with(holder, Patience::Wait)?;
+            }
+        } else if let Some(attempt) = self.obstacle(&tuple, command) {
+            return Ok(attempt);
+        } else if !self.await_row(version, mode, patience)? {
+            return Ok(Attempt::Skipped);
+        }
+        self.take_xid();
+        self.grip(version, mode);
+        Ok(Attempt::Granted)
+    }
+
+    /// What keeps a command from a version for good, if anything.
+    fn obstacle(&self, tuple: &Tuple, command: u32) -> Option<Attempt> {
+        if tuple.creator == Some(self.me) && tuple.stamp.command >= command {
+            return Some(Attempt::Invisible);
+        }
+        let ending = tuple.ending?;
+        match ending.txn {
+            Some(txn) if txn == self.me && ending.stamp.command >= command => {
+                Some(Attempt::SelfModified(ending.stamp.command))
+            }
+            Some(txn) if txn == self.me => Some(Attempt::Invisible),
+            Some(txn) if self.is_active(txn) => None,
+            _ if ending.next.is_some() || ending.moved => Some(Attempt::Updated),
+            _ => Some(Attempt::Deleted),
+        }
+    }
+
+    /// Waits until no other holds the row in a conflicting mode. Says false if it skips the row instead.
+    fn await_row(&mut self, version: Version, mode: RowMode, patience: Patience) -> Reaction<bool> {
+        let Some(rival) = self.first_rival(version, mode) else { return Ok(true) };
+        // A holder that wants more does not get in line, or it would deadlock with those who wait for it.
+        if self.grip_on(version).is_none() && patience == Patience::Wait {
+            let place = LockMode([1, 2, 7, 8][mode as usize]);
+            self.acquire(Resource::Tuple(version), place, patience)?;
+        }
+        self.bear_with(rival, patience)?;
+        Ok(false)
+    }
+
+    /// Waits for a transaction or fails, as `patience` says. It returns only to skip.
+    fn bear_with(&self, txn: Txn, patience: Patience) -> Reaction<()> {
+        match patience {
+            Patience::Wait => Err(Halt::Wait(Wait::Txns(TxnSet::of(txn)))),
+            Patience::Fail => Err(Halt::Fail(SqlState::NOT_AVAILABLE)),
+            Patience::Skip => Ok(()),
+        }
+    }
+
+    /// The conflicting holder of a row with the oldest id. A server waits for them one at a time.
+    fn first_rival(&mut self, version: Version, mode: RowMode) -> Option<Txn> {
+        let grips = self.state.grips.get(&self.world.row(version))?.iter();
+        let rivals: TxnSet = grips
+            .filter(|grip| grip.txn != self.me && grip.mode.conflicts(mode))
+            .map(|grip| grip.txn)
+            .collect();
+        if rivals.iter().count() > 1 {
+            self.log.push(Event::Crowded);
+        }
+        self.state.xids.iter().copied().find(|&txn| rivals.contains(txn)).or(rivals.iter().next())
+    }
+
+    /// The transaction's strongest lock on a version's row.
+    pub(super) fn grip_on(&self, version: Version) -> Option<RowMode> {
+        let grips = self.state.grips.get(&self.world.row(version))?;
+        grips.iter().filter(|grip| grip.txn == self.me).map(|grip| grip.mode).max()
+    }
+
+    /// Locks a row, and returns the transaction's strongest lock on it.
+    fn grip(&mut self, version: Version, mode: RowMode) -> RowMode {
+        if let Some(held) = self.grip_on(version).filter(|&held| held >= mode) {
+            return held;
+        }
+        let grip = Grip { txn: self.me, mode, depth: self.session().depth };
+        let grips = self.state.grips.entry(self.world.row(version)).or_default();
+        grips.retain(|held| (held.txn, held.depth) != (grip.txn, grip.depth));
+        grips.push(grip);
+        grips.sort_unstable();
+        mode
+    }
+
+    fn take_xid(&mut self) {
+        if self.group.crowded && !self.state.xids.contains(&self.me) {
+            self.state.xids.push(self.me);
+        }
+    }
+
+    fn settle_unless_waiting(&mut self, reaction: &Reaction<Answer>, asked: Version, mode: RowMode) {
+        if !matches!(reaction, Err(Halt::Wait(_))) {
+            self.settle_row(asked, mode);
+        }
+    }
+
+    pub(super) fn settle_row(&mut self, version: Version, mode: RowMode) {
+        self.leave_line();
+        let ender = self.state.heap.get(&version).and_then(|tuple| tuple.ending?.txn);
+        let met_newer = ender.is_some_and(|txn| mode != RowMode::KeyShare && !self.is_active(txn));
+        self.log.push(Event::Row(self.world.row(version), mode, met_newer));
+    }
+}

@@ -1,0 +1,57 @@
+//! Sequences, which no rollback undoes, and each connection's cache of their values.
+
+use super::event::Event;
+use super::{Halt, Machine, Reaction};
+use crate::host::{Sequence, SqlState};
+
+const EXHAUSTED: SqlState = SqlState(*b"2200H");
+const NOT_YET_DEFINED: SqlState = SqlState(*b"55000");
+
+impl Machine<'_, '_> {
+    pub(super) fn next_value(&mut self, sequence: &Sequence) -> Reaction<i64> {
+        let id = sequence.id;
+        let pinned =
+            self.pinned.iter().rposition(|(pinned, _)| *pinned == id).map(|at| self.pinned.remove(at));
+        let cached = self.session().drawn.iter().find(|(used, _, left)| *used == id && *left > 0);
+        let drawn = match (pinned, cached) {
+            (Some((_, value)), _) => Some((value, 0)),
+            (None, Some((_, last, left))) => Some((last + sequence.increment, left - 1)),
+            (None, None) => self.fetch(sequence),
+        };
+        self.log.push(Event::Sequence(id, drawn.map(|(value, _)| value)));
+        let (value, left) = drawn.ok_or(Halt::Fail(EXHAUSTED))?;
+        let drawn = &mut self.session_mut().drawn;
+        drawn.retain(|(used, ..)| *used != id);
+        drawn.push((id, value, left));
+        Ok(value)
+    }
+
+    /// Takes a cache's worth of values, and returns the first with the number of the rest.
+    fn fetch(&mut self, sequence: &Sequence) -> Option<(i64, i64)> {
+        let Sequence { id, position, increment, bounds: (min, max), cache, cycle } = *sequence;
+        let (last, called) = *self.state.sequences.get(&id).unwrap_or(&position);
+        let (start, end) = if increment > 0 { (min, max) } else { (max, min) };
+        let next = last.checked_add(increment).filter(|next| (min..=max).contains(next));
+        let first = if called { next.or(cycle.then_some(start))? } else { last };
+        let room = (i128::from(end) - i128::from(first)) / i128::from(increment);
+        let left = room.min(i128::from(cache - 1));
+        self.state.sequences.insert(id, ((i128::from(first) + left * i128::from(increment)) as i64, true));
+        Some((first, left as i64))
+    }
+
+    pub(super) fn current_value(&self, sequence: Option<u32>) -> Reaction<i64> {
+        let found = self.session().drawn.iter().rfind(|(used, ..)| sequence.is_none_or(|id| id == *used));
+        found.map(|(_, value, _)| *value).ok_or(Halt::Fail(NOT_YET_DEFINED))
+    }
+
+    pub(super) fn set_value(&mut self, id: u32, value: i64, called: bool) {
+        self.log.push(Event::Sequence(id, None));
+        self.state.sequences.insert(id, (value, called));
+        let drawn = &mut self.session_mut().drawn;
+        match drawn.iter_mut().find(|(used, ..)| *used == id) {
+            Some(entry) => *entry = (id, if called { value } else { entry.1 }, 0),
+            None if called => drawn.insert(0, (id, value, 0)),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Serializable snapshot isolation, rule for rule as in PostgreSQL's `predicate.c`, false alarms included.
+//!
+//! A server compares commit sequence numbers. Here each transaction keeps the set of those that committed
+//! later, which says the same and does not tell apart states that differ only in numbering.
+
+use smallvec::SmallVec;
+
+use super::heap::Snapshot;
+use super::state::{Tuple, Wait};
+use super::{Halt, Machine, Reaction};
+use crate::Txn;
+use crate::host::{Scan, SqlState, Table, Version};
+use crate::txn_set::TxnSet;
+
+const FAILURE: Halt = Halt::Fail(SqlState::SERIALIZATION);
+
+/// What SSI knows of one transaction.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Serializable {
+    /// Those that committed after its snapshot.
+    pub missed: TxnSet,
+    /// For one declared read-only: the writers whose commits could still make its snapshot unsafe.
+    pub threats: TxnSet,
+    /// Once it has committed: those that did so later.
+    later: Option<TxnSet>,
+    /// The readers with an rw conflict to it, in the order in which they were found.
+    readers: SmallVec<[Txn; 4]>,
+    /// Once it has committed: the first to commit of the writers that it had an rw conflict to.
+    earliest_out: Option<Txn>,
+    read_only: bool,
+    wrote: bool,
+    doomed: bool,
+    unsafe_snapshot: bool,
+    deferring: bool,
+}
+
+impl Serializable {
+    /// Whether it holds a snapshot that it may not use yet.
+    pub fn awaits_safety(&self) -> bool {
+        self.deferring
+    }
+
+    fn is_committed(&self) -> bool {
+        self.later.is_some()
+    }
+
+    /// Whether it is active, or `other` committed no later than it did.
+    fn outlasts(&self, other: Txn) -> bool {
+        self.later.as_ref().is_none_or(|later| !later.contains(other))
+    }
+}
+
+impl Machine<'_, '_> {
+    /// Enters SSI with a snapshot, and returns the transactions that have committed since it was taken.
+    pub(super) fn begin_serializable(&mut self) -> Reaction<TxnSet> {
+        let header = self.world.workload.transaction(self.me).header;
+        let all = &mut self.state.serializable;
+        if let Some(deferred) = all.remove(&self.me).filter(|deferred| !deferred.unsafe_snapshot) {
+            return Ok(deferred.missed);
+        }
+        let writers =
+            all.iter().filter(|(_, other)| !other.is_committed() && !other.doomed && !other.read_only);
+        let threats: TxnSet = writers.map(|(&txn, _)| txn).filter(|_| header.read_only).collect();
+        if header.read_only && threats.is_empty() {
+            return Ok(TxnSet::default());
+        }
+        let deferring = header.read_only && header.deferrable;
+        all.insert(
+            self.me,
+            Serializable { threats, read_only: header.read_only, deferring, ..Default::default() },
+        );
+        if deferring { Err(Halt::Wait(Wait::Safety)) } else { Ok(TxnSet::default()) }
+    }
+
+    pub(super) fn check_doomed(&self) -> Reaction<()> {
+        if self.state.serializable.get(&self.me).is_some_and(|me| me.doomed) { Err(FAILURE) } else { Ok(()) }
+    }
+
+    /// Finds the conflicts out to the writers whose work a scan passes over.
+    pub(super) fn serializable_read(
+        &mut self,
+        scan: &Scan,
+        snapshot: &Snapshot,
+        tuples: &[(Version, Tuple)],
+    ) -> Reaction<()> {
+        if !self.state.serializable.contains_key(&self.me) {
+            return Ok(());
+        }
+        if !tuples.is_empty() || self.world.host.has_rows(scan.table) {
+            self.check_doomed()?;
+        }
+        let mut writers = Vec::new();
+        if self.world.locks_relations(self.me) {
+            writers.extend(tuples.iter().filter_map(|(_, tuple)| {
+                if self.shows(snapshot, tuple) { tuple.ending?.txn } else { tuple.creator }
+            }));
+        } else {
+            for write in self.state.ledger.writes.iter().filter(|write| write.table == scan.table) {
+                writers.extend(self.world.alters(scan, write.old, write.new)?.then_some(write.txn));
+            }
+        }
+        for writer in writers {
+            let all = &self.state.serializable;
+            let (me, Some(other)) = (&all[&self.me], all.get(&writer)) else { continue };
+            let is_concurrent = !other.is_committed() || me.missed.contains(writer);
+            // A read-only transaction can come before a writer, unless that writer came before one it sees.
+            let is_harmless = me.read_only
+                && other.is_committed()
+                && other.earliest_out.is_none_or(|out| me.missed.contains(out));
+            if writer != self.me && !other.doomed && is_concurrent && !is_harmless {
+                self.flag_conflict(self.me, writer)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the conflicts in from the readers of a table that is about to be written.
+    pub(super) fn serializable_write(
+        &mut self,
+        table: Table,
+        old: Option<Version>,
+        new: Option<Version>,
+    ) -> Reaction<()> {
+        self.check_doomed()?;
+        let Some(me) = self.state.serializable.get_mut(&self.me) else { return Ok(()) };
+        me.wrote = true;
+        for reader in self.readers_of(table, old, new)?.iter() {
+            let all = &self.state.serializable;
+            let is_concurrent =
+                |it: &Serializable| !it.is_committed() || all[&self.me].missed.contains(reader);
+            if all.get(&reader).is_some_and(|it| !it.doomed && is_concurrent(it)) {
+                self.flag_conflict(reader, self.me)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Records an rw conflict, after looking for a dangerous structure that it would complete.
+    fn flag_conflict(&mut self, reader_id: Txn, writer_id: Txn) -> Reaction<()> {
+        let all = &mut self.state.serializable;
+        let (reader, writer) = (&all[&reader_id], &all[&writer_id]);
+        if writer.readers.contains(&reader_id) {
+            return Ok(());
+        }
+        let writer_is_pivot = writer.earliest_out.is_some()
+            || all.iter().any(|(&last, out)| {
+                out.readers.contains(&writer_id)
+                    && out.is_committed()
+                    && reader.outlasts(last)
+                    && writer.outlasts(last)
+                    && !(reader.read_only && reader.missed.contains(last))
+            });
+        let reader_is_pivot = writer.is_committed()
+            && !reader.read_only
+            && reader.readers.iter().map(|first| &all[first]).any(|first| {
+                !first.doomed
+                    && first.outlasts(writer_id)
+                    && !(first.read_only && first.missed.contains(writer_id))
+            });
+        let is_dangerous = writer_is_pivot || reader_is_pivot;
+        if is_dangerous && (writer_id == self.me || writer.is_committed()) {
+            return Err(FAILURE);
+        }
+        all.entry(writer_id).and_modify(|writer| {
+            writer.doomed |= is_dangerous;
+            writer.readers.push(reader_id);
+        });
+        Ok(())
+    }
+
+    /// The last check: a transaction that commits first dooms each pivot before it.
+    pub(super) fn precommit_serializable(&mut self) -> Reaction<()> {
+        self.check_doomed()?;
+        let all = &mut self.state.serializable;
+        for pivot_id in all.get(&self.me).map(|me| me.readers.clone()).unwrap_or_default() {
+            let is_open = |it: &Serializable| !it.is_committed() && !it.doomed;
+            let pivot = &all[&pivot_id];
+            let mut firsts = pivot.readers.iter();
+            if is_open(pivot) && firsts.any(|id| *id == self.me || (is_open(&all[id]) && !all[id].read_only))
+            {
+                all.entry(pivot_id).and_modify(|pivot| pivot.doomed = true);
+            }
+        }
+        Ok(())
+    }
+
+    /// Updates SSI for the end of any transaction, serializable or not.
+    pub(super) fn end_serializable(&mut self, txn: Txn, committed: bool) {
+        let all = &mut self.state.serializable;
+        let ended = all.remove(&txn);
+        for other in all.values_mut().filter(|other| committed && (ended.is_some() || other.deferring)) {
+            other.missed.insert(txn);
+            other.later.iter_mut().for_each(|later| later.insert(txn));
+        }
+        let Some(mut ended) = ended else { return };
+        ended.read_only |= !ended.wrote;
+        let mut outs = all.iter().filter(|(_, out)| out.is_committed() && out.readers.contains(&txn));
+        let earliest =
+            outs.next().map(|first| outs.fold(first, |a, b| if a.1.outlasts(*b.0) { b } else { a }));
+        ended.earliest_out = earliest.map(|(&out, _)| out).filter(|_| committed && !ended.read_only);
+        for other in all.values_mut().filter(|other| !committed || other.is_committed()) {
+            other.readers.retain(|reader| *reader != txn);
+        }
+        let out = ended.earliest_out;
+        if committed {
+            ended.readers.retain(|reader| !all[reader].is_committed() && !all[reader].read_only);
+            ended.readers.sort_unstable();
+            ended.later = Some(TxnSet::default());
+            ended.threats = TxnSet::default();
+            all.insert(txn, ended);
+        }
+        self.judge_snapshots(txn, out);
+    }
+
+    /// Tells each read-only transaction that a writer which threatened its snapshot has ended.
+    fn judge_snapshots(&mut self, writer: Txn, earliest_out: Option<Txn>) {
+        let all = &mut self.state.serializable;
+        let mut judged = Vec::new();
+        for (&txn, reader) in all.iter_mut().filter(|(_, reader)| reader.threats.contains(writer)) {
+            reader.threats.remove(writer);
+            reader.unsafe_snapshot = earliest_out.is_some_and(|out| !reader.missed.contains(out));
+            if reader.unsafe_snapshot {
+                reader.threats = TxnSet::default();
+            }
+            if reader.threats.is_empty() && reader.deferring {
+                judged.push(txn);
+            }
+        }
+        for txn in judged {
+            self.wake(txn);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Everything that can still matter to a run, in one form, so that equal states merge.
+
+use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::ledger::Ledger;
+use super::locks::Locks;
+use super::ssi::Serializable;
+use crate::Txn;
+use crate::conversation::Node;
+use crate::host::{RowMode, SqlState, Table, Version};
+use crate::schedule::Entry;
+use crate::txn_set::TxnSet;
+use crate::world::Place;
+
+/// When, within its transaction, something was done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Stamp {
+    /// The running statement's command, or 0 for an earlier statement's.
+    pub command: u32,
+    /// How many savepoints and exception blocks are open around it.
+    pub depth: u32,
+}
+
+/// The update or delete that ended a version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ending {
+    /// `None` once every snapshot sees it.
+    pub txn: Option<Txn>,
+    pub stamp: Stamp,
+    pub next: Option<Version>,
+    /// The strongest lock that the writer had on the row.
+    pub mode: RowMode,
+    pub moved: bool,
+}
+
+impl Ending {
+    /// An initial row that is gone for everyone.
+    pub const LONG_AGO: Self = Self {
+        txn: None,
+        stamp: Stamp { command: 0, depth: 0 },
+        next: None,
+        mode: RowMode::Update,
+        moved: false,
+    };
+}
+
+/// A written version, or an initial one that has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tuple {
+    pub table: Table,
+    /// `None` once every snapshot sees it.
+    pub creator: Option<Txn>,
+    pub stamp: Stamp,
+    pub ending: Option<Ending>,
+    /// A bit for each constraint whose index it has entered.
+    pub indexed: u64,
+    pub heap_only: bool,
+    /// Its place in heap order. Initial rows have 0.
+    pub position: u32,
+}
+
+impl Tuple {
+    pub fn initial(table: Table) -> Self {
+        let stamp = Stamp::default();
+        Self { table, creator: None, stamp, ending: None, indexed: u64::MAX, heap_only: false, position: 0 }
+    }
+}
+
+/// A lock on a row, which holds for its later versions too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Grip {
+    pub txn: Txn,
+    pub mode: RowMode,
+    pub depth: u32,
+}
+
+/// What a transaction waits for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Wait {
+    /// Any of these to end, or to give something up.
+    Txns(TxnSet),
+    /// A grant from the lock manager.
+    Queue,
+    /// A safe snapshot.
+    Safety,
+}
+
+/// A statement that has begun and not ended.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Running {
+    pub node: Node,
+    /// For the snapshots taken from each number of requests on, the transactions that have committed since.
+    pub moments: SmallVec<[(u32, TxnSet); 1]>,
+}
+
+/// One connection.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Session {
+    pub place: Place,
+    /// The transaction that has begun and not ended.
+    pub txn: Option<Txn>,
+    /// The transactions that have committed since its snapshot.
+    pub missed: Option<TxnSet>,
+    /// Each savepoint's name, and the length of the prelude then.
+    pub savepoints: Vec<(Rc<str>, usize)>,
+    pub depth: u32,
+    /// The error after which only a rollback to a savepoint may come.
+    pub failed: Option<SqlState>,
+    /// The ends of the statements whose effects on the connection last.
+    pub prelude: Vec<Node>,
+    pub running: Option<Box<Running>>,
+    /// Whether the running statement stops at each pause.
+    pub by_piece: bool,
+    pub wait: Option<Wait>,
+    /// The error with which the wait ends.
+    pub verdict: Option<SqlState>,
+    /// For each sequence used, latest last: `currval`, and how many more values are cached.
+    pub drawn: Vec<(u32, i64, i64)>,
+}
+
+/// A choice that is the system's to make before anything else happens.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Choice {
+    /// Which of a deadlock's members fails. The first is the one that closed it.
+    Deadlock(Vec<Txn>),
+    /// Which of a forbidden cycle's members aborts.
+    Cycle(Vec<Txn>),
+    /// Which transactions fail, for all the deadlocks at once.
+    Deadlocks,
+    /// In which order these turns are served.
+    Order(Vec<Entry>),
+}
+
+/// What the order of events depends on, apart from the transactions themselves.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Agenda {
+    /// How much of a fixed schedule has been read.
+    pub position: usize,
+    /// Turns that have come, for transactions that could not take them.
+    pub queued: Vec<Entry>,
+    /// In an open history, the commit requests not yet served.
+    pub requests: Vec<Entry>,
+    /// Whether the last thing done was to serve them, so that a step must come before the next request.
+    pub served: bool,
+    pub choice: Option<Choice>,
+}
+
+#[derive(Clone, Debug, Default, Hash)]
+pub struct State {
+    pub sessions: Vec<Session>,
+    pub heap: BTreeMap<Version, Tuple>,
+    /// By row.
+    pub grips: BTreeMap<Version, SmallVec<[Grip; 2]>>,
+    pub locks: Locks,
+    /// The transactions that wait or have just been woken, in the order in which they began to wait.
+    pub waiters: Vec<Txn>,
+    /// Transactions in the order in which they began, where the level asks.
+    pub ages: Vec<Txn>,
+    /// Active transactions in the order in which they got their ids, where a wait depends on it.
+    pub xids: Vec<Txn>,
+    /// `last_value` and `is_called` of the sequences used.
+    pub sequences: BTreeMap<u32, (i64, bool)>,
+    pub ledger: Ledger,
+    pub serializable: BTreeMap<Txn, Serializable>,
+    pub agenda: Agenda,
+}
+
+/// 128 bits of a value's hash. Among 10^9 values, two share one with a chance below 10^-20.
+pub fn fingerprint(value: &impl Hash) -> u128 {
+    struct Bytes(SmallVec<[u8; 2048]>);
+
+    impl Hasher for Bytes {
+        #[inline]
+        fn write(&mut self, bytes: &[u8]) {
+            self.0.extend_from_slice(bytes);
+        }
+
+        fn finish(&self) -> u64 {
+            xxhash_rust::xxh3::xxh3_64(&self.0)
+        }
+    }
+
+    let mut bytes = Bytes(SmallVec::new());
+    value.hash(&mut bytes);
+    xxhash_rust::xxh3::xxh3_128(&bytes.0)
+}

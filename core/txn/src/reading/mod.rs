@@ -1,0 +1,7 @@
+//! What a determination's first run says: its conflicts, its label, its anomaly and its timeline.
+
+pub mod anomaly;
+pub mod labels;
+mod serial;
+pub mod timeline;
+pub mod trace;

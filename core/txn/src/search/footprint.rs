@@ -1,0 +1,234 @@
+//! What each member touches in any run so far, and what follows: who meets whom, and which turns commute.
+
+use std::collections::BTreeMap;
+
+use detprov_algebra::Result;
+use itertools::Itertools;
+use roaring::RoaringBitmap;
+
+use super::partition::Partition;
+use crate::host::{Filter, LockMode, Resource, Table, Version};
+use crate::level::{Reads, Victim};
+use crate::model::Group;
+use crate::model::event::{Event, Sight};
+use crate::world::World;
+use crate::{Grain, Map, Set, Txn};
+
+#[derive(Default)]
+struct Footprint {
+    /// Filters of scans and of looks into indexes, and whether order can matter to any of them.
+    filters: Map<(Table, Filter), bool>,
+    /// Those of the looks into indexes alone, which see uncommitted writes.
+    keys: Set<(Table, Filter)>,
+    /// The tables that it scans with a lock on the whole relation.
+    whole: Set<Table>,
+    /// By table, the images that it replaces or makes.
+    images: Map<Table, RoaringBitmap>,
+    /// By table, the images that each of its transactions makes.
+    made: Map<(Table, Txn), RoaringBitmap>,
+    rows: Set<Version>,
+    locks: Set<(Resource, LockMode)>,
+    sequences: Set<u32>,
+    crowded: bool,
+}
+
+pub struct Footprints(Vec<Footprint>);
+
+impl Footprints {
+    pub fn new(members: usize) -> Self {
+        Self((0..members).map(|_| Footprint::default()).collect())
+    }
+
+    pub fn absorb(&mut self, world: &World, log: &[Event]) -> Result<()> {
+        world.budget.spend(log.len())?;
+        let mut turn = None;
+        for event in log {
+            if let Event::Turn(txn, ..) = *event {
+                turn = Some(txn);
+            }
+            let Some(txn) = (if let Event::Restated { txn, .. } = *event { Some(txn) } else { turn }) else {
+                continue;
+            };
+            let footprint = &mut self.0[world.workload.transaction(txn).member];
+            match *event {
+                Event::Read(scan, _) | Event::Key(scan) => {
+                    *footprint.filters.entry((scan.table, scan.filter)).or_default() |= scan.ordered;
+                    footprint.keys.extend(scan.indexed.then_some((scan.table, scan.filter)));
+                    footprint.whole.extend(world.locks_relations(txn).then_some(scan.table));
+                }
+                Event::Write { table, old, new }
+                | Event::Attempted { table, old, new }
+                | Event::Restated { table, old, new, .. } => {
+                    let images = old.iter().chain(&new).map(|version| version.image.0);
+                    footprint.images.entry(table).or_default().extend(images);
+                    footprint.made.entry((table, txn)).or_default().extend(new.map(|new| new.image.0));
+                }
+                Event::Row(row, ..) => drop(footprint.rows.insert(row)),
+                Event::Lock(resource, mode) => drop(footprint.locks.insert((resource, mode))),
+                Event::Sequence(sequence, _) => drop(footprint.sequences.insert(sequence)),
+                Event::Crowded => footprint.crowded = true,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The groups of members that are known to meet, each in order, and in the order of their first members.
+    pub fn groups(&self, world: &World, shortcuts: bool) -> Result<Vec<Vec<usize>>> {
+        let mut partition = Partition::new(self.0.len());
+        let transactions = world.workload.transactions();
+        for transaction in transactions {
+            let earlier = transaction.after.iter().map(|&txn| world.workload.transaction(txn).member);
+            partition.join_all(earlier.chain([transaction.member]));
+        }
+        // A deferrable transaction waits for every writer, whatever it writes.
+        if !shortcuts || transactions.iter().any(|it| it.header.deferrable && it.header.read_only) {
+            partition.join_all(0..self.0.len());
+        }
+        self.join_by_name(&mut partition);
+        self.join_by_data(world, &mut partition)?;
+        let mut groups = BTreeMap::<usize, Vec<usize>>::new();
+        for member in 0..self.0.len() {
+            groups.entry(partition.least(member)).or_default().push(member);
+        }
+        Ok(groups.into_values().collect())
+    }
+
+    /// Joins those that use one row or sequence, or want one lock in conflicting modes.
+    fn join_by_name(&self, partition: &mut Partition) {
+        let (mut rows, mut sequences) = (Map::default(), Map::default());
+        let mut locks = Map::<Resource, BTreeMap<LockMode, Vec<usize>>>::default();
+        for (member, footprint) in self.0.iter().enumerate() {
+            for row in &footprint.rows {
+                partition.join(member, *rows.entry(row).or_insert(member));
+            }
+            for sequence in &footprint.sequences {
+                partition.join(member, *sequences.entry(sequence).or_insert(member));
+            }
+            for &(resource, mode) in &footprint.locks {
+                locks.entry(resource).or_default().entry(mode).or_default().push(member);
+            }
+        }
+        for ((a, some), (b, others)) in locks.values().flat_map(|modes| modes.iter().cartesian_product(modes))
+        {
+            if a.conflicts(*b) {
+                partition.join_all(some.iter().chain(others).copied());
+            }
+        }
+    }
+
+    /// Joins each reader with the writers of the rows that pass its filters.
+    fn join_by_data(&self, world: &World, partition: &mut Partition) -> Result<()> {
+        let mut writers = Map::<u32, Vec<usize>>::default();
+        let mut tables = Map::<Table, (RoaringBitmap, Vec<usize>)>::default();
+        let mut readers = Map::<(Table, Option<Filter>), Vec<usize>>::default();
+        for (member, footprint) in self.0.iter().enumerate() {
+            for (&table, images) in &footprint.images {
+                world.budget.spend(images.len() as usize)?;
+                images.iter().for_each(|image| writers.entry(image).or_default().push(member));
+                let (all, members) = tables.entry(table).or_default();
+                all.extend(images);
+                members.push(member);
+            }
+            let filters = footprint.filters.keys().map(|&(table, filter)| (table, Some(filter)));
+            for read in filters.chain(footprint.whole.iter().map(|&table| (table, None))) {
+                readers.entry(read).or_default().push(member);
+            }
+        }
+        for ((table, filter), mut members) in readers {
+            let Some((written, table_writers)) = tables.get(&table) else { continue };
+            let readers = members.len();
+            match filter {
+                None => members.extend(table_writers),
+                Some(filter) => {
+                    members
+                        .extend((world.host.matching(filter)? & written).iter().flat_map(|it| &writers[&it]));
+                }
+            }
+            world.budget.spend(members.len())?;
+            if members.len() > readers {
+                partition.join_all(members);
+            }
+        }
+        Ok(())
+    }
+
+    /// A group with what its states must tell apart.
+    pub fn describe(&self, world: &World, members: &[usize], shortcuts: bool) -> Result<Group> {
+        let footprints = || members.iter().map(|&member| &self.0[member]);
+        let mut made = Map::<Table, Vec<&RoaringBitmap>>::default();
+        for (&(table, _), images) in footprints().flat_map(|footprint| &footprint.made) {
+            made.entry(table).or_default().push(images);
+        }
+        made.retain(|_, writers| writers.len() > 1);
+        let mut ordered = Set::default();
+        for footprint in footprints() {
+            // SSI meets a table's other writers in heap order, and stops at the first that fails it.
+            let has_others = |table: &&Table| {
+                let own = footprint.made.keys().filter(|(written, _)| written == *table).count().min(1);
+                made.get(table).is_some_and(|writers| writers.len() - own > 1)
+            };
+            ordered.extend(footprint.whole.iter().filter(has_others));
+            for (&(table, filter), _) in footprint.filters.iter().filter(|(_, is_ordered)| **is_ordered) {
+                let Some(writers) = made.get(&table).filter(|_| !ordered.contains(&table)) else { continue };
+                world.budget.spend(writers.len())?;
+                let matching = world.host.matching(filter)?;
+                if writers.iter().filter(|images| !images.is_disjoint(&matching)).count() > 1 {
+                    ordered.insert(table);
+                }
+            }
+        }
+        let crowded = !shortcuts || footprints().any(|footprint| footprint.crowded);
+        Ok(Group { members: members.to_vec(), ordered, keeps_order: !shortcuts, crowded })
+    }
+
+    /// Whether a turn commutes with everything that the group's other members can do.
+    pub fn is_private(&self, world: &World, group: &Group, log: &[Event]) -> Result<bool> {
+        let Some(&Event::Turn(txn, ..)) = log.first() else { return Ok(false) };
+        let member = world.workload.transaction(txn).member;
+        for other in group.members.iter().filter(|&&other| other != member).map(|&other| &self.0[other]) {
+            for event in &log[1..] {
+                world.budget.tick()?;
+                let commutes = match *event {
+                    Event::Replied(..) | Event::Read(_, Sight::Committed(_, true)) => true,
+                    Event::Read(scan, _) | Event::Key(scan) => match other.images.get(&scan.table) {
+                        Some(images) => images.is_disjoint(&world.host.matching(scan.filter)?),
+                        None => true,
+                    },
+                    Event::Write { table, old, new } => {
+                        let mut is_unseen = !group.is_ordered(table);
+                        for &(_, key) in other.keys.iter().filter(|(keyed, _)| *keyed == table) {
+                            for version in old.iter().chain(&new) {
+                                is_unseen = is_unseen && !world.host.passes(key, version.image)?;
+                            }
+                        }
+                        is_unseen
+                    }
+                    Event::Row(row, ..) => !other.rows.contains(&row),
+                    Event::Lock(resource, mode) => !other
+                        .locks
+                        .iter()
+                        .any(|(wanted, theirs)| *wanted == resource && theirs.conflicts(mode)),
+                    Event::Sequence(sequence, _) => !other.sequences.contains(&sequence),
+                    _ => false,
+                };
+                if !commutes {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Whether a turn's events say all that it depends on, and nothing can abort a transaction that is not waiting.
+pub fn can_reduce(world: &World, group: &Group) -> bool {
+    let mut txns = group.members.iter().flat_map(|&member| world.workload.txns_of(member));
+    world.grain == Grain::Statement
+        && !group.crowded
+        && world.level.discretion.is_empty()
+        && world.level.victim == Victim::Requestor
+        && world.level.protocol != crate::level::Protocol::Serial
+        && txns
+            .all(|txn| !world.level_of(txn).keeps_ledger() && world.level_of(txn).reads != Reads::Uncommitted)
+}

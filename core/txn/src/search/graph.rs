@@ -1,0 +1,182 @@
+//! The graph of a group's states. A state holds no history, so all the runs that reach it share what follows.
+
+use std::ops::Range;
+
+use detprov_algebra::{Error, ErrorKind, Result};
+
+use super::batch;
+use super::footprint::Footprints;
+use super::moves::{self, History, Move};
+use crate::host::{Image, Version};
+use crate::model::event::Event;
+use crate::model::state::{Choice, State, fingerprint};
+use crate::model::{Group, Machine};
+use crate::world::World;
+use crate::{Interner, Map};
+
+/// How the tables differ from what they were at the start.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Tables {
+    pub removed: Vec<Image>,
+    pub added: Vec<Version>,
+}
+
+impl Tables {
+    /// The tables of a state in which nothing is active.
+    pub fn of(world: &mut World, state: &State) -> Self {
+        let mut tables = Self::default();
+        for &version in state.heap.keys() {
+            if version.is_initial() {
+                tables.removed.push(version.image)
+            } else {
+                tables.added.push(world.token(version))
+            }
+        }
+        tables.added.sort_unstable();
+        tables
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Node {
+    /// In the order in which the first run tries them. A node with none is an end.
+    pub edges: Range<u32>,
+    /// Whether they are the options of a decision.
+    pub is_decision: bool,
+    /// At an end, the number of its tables.
+    pub tables: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Edge {
+    pub to: u32,
+    pub log: u32,
+}
+
+/// Node 0 is the start.
+#[derive(Default)]
+pub struct Graph {
+    pub nodes: Vec<Node>,
+    pub edges: Vec<Edge>,
+    pub logs: Interner<Vec<Event>>,
+    pub tables: Interner<Tables>,
+    /// In a fixed history, the error that some run met. It may be only because the group was not whole yet.
+    pub fault: Option<Error>,
+    /// For some logs, whether the turn was taken to commute with all that others do.
+    private: Map<u32, bool>,
+}
+
+impl Graph {
+    /// With `footprints`, leaves out the runs that only put off a turn which commutes with everything.
+    pub fn build(
+        world: &mut World,
+        group: &Group,
+        history: Option<&History>,
+        footprints: Option<&Footprints>,
+    ) -> Result<Self> {
+        let start = Machine::initial(world, group)?;
+        let known = Map::from_iter([(fingerprint(&start), 0)]);
+        let graph = Self { nodes: vec![Node::default()], ..Self::default() };
+        let mut builder = Builder { world, group, history, footprints, graph, known, open: vec![(0, start)] };
+        while let Some((node, state)) = builder.open.pop() {
+            match builder.expand(node, state) {
+                Err(error) if history.is_some() && error.kind != ErrorKind::Limit => {
+                    builder.graph.fault.get_or_insert(error);
+                }
+                other => other?,
+            }
+        }
+        Ok(builder.graph)
+    }
+
+    /// The turns that some runs were left out for.
+    pub fn assumed_private(&self) -> impl Iterator<Item = &[Event]> {
+        self.private
+            .iter()
+            .filter(|(_, private)| **private)
+            .map(|(&log, _)| self.logs[log as usize].as_slice())
+    }
+}
+
+struct Builder<'b, 'a> {
+    world: &'b mut World<'a>,
+    group: &'b Group,
+    history: Option<&'b History<'b>>,
+    footprints: Option<&'b Footprints>,
+    graph: Graph,
+    known: Map<u128, u32>,
+    open: Vec<(u32, State)>,
+}
+
+impl Builder<'_, '_> {
+    fn expand(&mut self, node: u32, state: State) -> Result<()> {
+        self.world.seen.0 += 1;
+        if self.world.seen.0.is_multiple_of(64) {
+            self.world.report_progress();
+        }
+        let (first, is_decision) = (self.graph.edges.len() as u32, state.agenda.choice.is_some());
+        if let Some(Choice::Order(entries)) = state.agenda.choice.clone() {
+            for (next, log) in batch::orders(self.world, self.group, state, entries)? {
+                self.link(next, log)?;
+            }
+        } else {
+            self.try_moves(node, state)?;
+        }
+        let node = &mut self.graph.nodes[node as usize];
+        (node.edges, node.is_decision) = (first..self.graph.edges.len() as u32, is_decision);
+        Ok(())
+    }
+
+    fn try_moves(&mut self, node: u32, state: State) -> Result<()> {
+        let machine = Machine::new(self.world, self.group, state);
+        let (moves, mut state) = (moves::moves(&machine, self.history)?, machine.state);
+        if moves.is_empty() {
+            self.graph.nodes[node as usize].tables =
+                self.graph.tables.insert_full(Tables::of(self.world, &state)).0 as u32;
+        }
+        for (index, chosen) in moves.iter().enumerate() {
+            let is_last = index + 1 == moves.len();
+            let from = if is_last { std::mem::take(&mut state) } else { state.clone() };
+            let mut machine = Machine::new(self.world, self.group, from);
+            if let Err(error) = moves::apply(&mut machine, self.history, chosen) {
+                self.graph.logs.insert(machine.log);
+                return Err(error);
+            }
+            let (next, log) = machine.done();
+            let log = self.link(next, log)?;
+            // A run that begins with a later name can have this turn moved to its front, and is then no
+            // longer the first of its kind.
+            if !is_last && matches!(chosen, Move::Turn(_)) && self.is_private(log)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_private(&mut self, log: u32) -> Result<bool> {
+        let Some(footprints) = self.footprints else { return Ok(false) };
+        if let Some(&known) = self.graph.private.get(&log) {
+            return Ok(known);
+        }
+        let private = footprints.is_private(self.world, self.group, &self.graph.logs[log as usize])?;
+        self.graph.private.insert(log, private);
+        Ok(private)
+    }
+
+    /// Adds an edge from the node being expanded, and returns the number of its log.
+    fn link(&mut self, state: State, log: Vec<Event>) -> Result<u32> {
+        self.world.budget.spend(32 + state.heap.len() + state.sessions.len())?;
+        let (fresh, graph) = (self.graph.nodes.len() as u32, &mut self.graph);
+        if self.known.len() == self.known.capacity() {
+            self.world.budget.reserve(self.known.len() * 64)?;
+        }
+        let to = *self.known.entry(fingerprint(&state)).or_insert(fresh);
+        if to == fresh {
+            graph.nodes.push(Node::default());
+            self.open.push((to, state));
+        }
+        let log = graph.logs.insert_full(log).0 as u32;
+        graph.edges.push(Edge { to, log });
+        Ok(log)
+    }
+}

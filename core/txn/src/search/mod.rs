@@ -1,0 +1,74 @@
+//! Finding every determination: states and not schedules, and each independent group of members alone.
+//!
+//! Every shortcut rests on what the members are known to touch. A run that touches more makes the search
+//! start again, so the last search stands on facts that it has itself confirmed.
+
+mod batch;
+mod footprint;
+pub mod graph;
+mod moves;
+pub mod outcomes;
+mod partition;
+
+use detprov_algebra::Result;
+
+use crate::Map;
+use crate::model::Group;
+use crate::schedule::Entry;
+use crate::world::World;
+use footprint::Footprints;
+use graph::Graph;
+use moves::History;
+
+/// Splits the members into groups that never meet, and returns each with the graph of its states.
+pub fn explore(
+    world: &mut World,
+    schedule: Option<&[Entry]>,
+    shortcuts: bool,
+) -> Result<Vec<(Group, Graph)>> {
+    let mut footprints = Footprints::new(world.workload.members().len());
+    let mut explored = Map::<Vec<usize>, (Group, Graph)>::default();
+    let turns = schedule.map(|schedule| History::turns(schedule, world.workload.members().len()));
+    loop {
+        let groups = footprints.groups(world, shortcuts)?;
+        explored.retain(|members, _| groups.binary_search_by(|group| group.cmp(members)).is_ok());
+        let mut is_stable = true;
+        for members in &groups {
+            if explored.contains_key(members) {
+                continue;
+            }
+            let history = schedule.zip(turns.as_ref()).map(|(all, turns)| History::of(all, turns, members));
+            let found = explore_group(world, &mut footprints, members, history.as_ref(), shortcuts)?;
+            explored.insert(members.clone(), found);
+            is_stable = false;
+        }
+        if is_stable {
+            let mut found: Vec<_> = groups.iter().filter_map(|members| explored.remove(members)).collect();
+            return found.iter_mut().find_map(|(_, graph)| graph.fault.take()).map_or(Ok(found), Err);
+        }
+    }
+}
+
+fn explore_group(
+    world: &mut World,
+    footprints: &mut Footprints,
+    members: &[usize],
+    history: Option<&History>,
+    shortcuts: bool,
+) -> Result<(Group, Graph)> {
+    loop {
+        let group = footprints.describe(world, members, shortcuts)?;
+        let reduces = shortcuts && history.is_none() && footprint::can_reduce(world, &group);
+        let graph = Graph::build(world, &group, history, reduces.then_some(footprints))?;
+        for log in &graph.logs {
+            footprints.absorb(world, log)?;
+        }
+        let mut holds = footprints.describe(world, members, shortcuts)? == group;
+        for log in graph.assumed_private() {
+            holds = holds && footprints.is_private(world, &group, log)?;
+        }
+        if holds {
+            return Ok((group, graph));
+        }
+    }
+}
