@@ -1,1 +1,106 @@
-//! Runs a workload's statements in PostgreSQL's executor, against the model's storage.
+//! The bridge to PostgreSQL's executor: it runs real statements on the user's own tables, with the model as
+//! their storage.
+//!
+//! During an enumeration, this backend's cached description of each table that is used points to an access
+//! method whose callbacks ask the model. Nothing in the catalog or on disk changes, and no other backend sees
+//! any of it. Since the executor has the real tables, it applies their triggers, constraints, privileges and
+//! policies by itself. Each statement runs in a subtransaction that is rolled back.
+
+mod constraints;
+mod filters;
+mod functions;
+mod guard;
+mod heap_am;
+mod hooks;
+mod images;
+mod index_am;
+mod merge;
+mod recover;
+mod reply;
+mod run;
+mod scans;
+mod sequences;
+mod session;
+mod statement;
+mod tables;
+mod utility;
+
+use std::cell::{Cell, RefCell};
+
+use detprov_algebra::Result;
+use detprov_txn::host::{Columns, Context, Ending, Filter, Host, Image, Key, Sequence, SqlState, Statement, Storage};
+use pgrx::pg_sys::{self, Oid};
+use roaring::RoaringBitmap;
+use rustc_hash::FxHashMap;
+
+pub use reply::Json;
+pub use statement::check_syntax;
+pub use tables::{ancestors, descendants};
+
+/// One enumeration's view of the database. What it has loaded can be read until it is closed.
+pub struct Bridge {
+    /// Outlives every statement.
+    memory: pg_sys::MemoryContext,
+    /// The caller's, which holds the tables open.
+    owner: pg_sys::ResourceOwner,
+    /// For expressions that are evaluated outside any statement.
+    estate: *mut pg_sys::EState,
+    /// Shows the initial rows.
+    snapshot: Cell<pg_sys::Snapshot>,
+    /// The two snapshots from which PostgreSQL copies all others: the transaction's, and the latest.
+    sources: Cell<[pg_sys::Snapshot; 2]>,
+    /// Whether tables are to be redirected to the model.
+    is_simulating: Cell<bool>,
+    tables: tables::Tables,
+    images: images::Images,
+    filters: filters::Filters,
+    sequences: RefCell<FxHashMap<Oid, Sequence>>,
+    /// Functions that are known to be harmless.
+    harmless: RefCell<rustc_hash::FxHashSet<Oid>>,
+    /// The function that stands in for those which the model evaluates.
+    stand_in: Oid,
+    /// The statement under way.
+    run: Cell<*const run::Run<'static>>,
+}
+
+impl Host for Bridge {
+    fn run(&self, context: Context, statements: &[Statement], storage: &mut dyn Storage) -> Result<Option<Ending>> {
+        statement::run(self, context, statements, storage)
+    }
+
+    fn passes(&self, filter: Filter, image: Image) -> Result<bool> {
+        self.with_matches(filter, |matches| matches.contains(image.0))
+    }
+
+    fn matching(&self, filter: Filter) -> Result<RoaringBitmap> {
+        self.with_matches(filter, RoaringBitmap::clone)
+    }
+
+    fn is_initial(&self, image: Image) -> bool {
+        images::is_initial(image)
+    }
+
+    fn canonical(&self, image: Image) -> Result<Image> {
+        Ok(self.canonical_image(image))
+    }
+
+    fn changed(&self, a: Image, b: Image) -> Result<Columns> {
+        Ok(self.changed_columns(a, b))
+    }
+
+    fn merge(&self, base: Image, new: Image, columns: Columns) -> Result<(Image, Option<SqlState>)> {
+        self.merge_images(base, new, columns)
+    }
+
+    fn server_version(&self) -> u32 {
+        pg_sys::PG_MAJORVERSION_NUM
+    }
+
+    fn has_rows(&self, table: u32) -> bool {
+        self.tables.get(table.into()).and_then(|table| table.loaded().map(|rows| !rows.is_empty())).unwrap_or(false)
+    }
+
+    fn keys(&self, image: Image) -> Result<Vec<Key>> {
+        self.keys_of(image)
+    }
+}

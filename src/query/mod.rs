@@ -9,7 +9,7 @@ mod compile;
 mod eval;
 mod holds;
 mod lineage;
-mod nodes;
+pub mod nodes;
 mod pg;
 mod plan;
 mod view;

@@ -245,7 +245,7 @@ pub(super) fn require_owner(schema: Oid) -> Result<()> {
     Err(denied(format!("must be owner of space \"{}\"", schema_name(schema).unwrap_or_default())))
 }
 
-pub(super) fn may_use(schema: Oid) -> bool {
+pub fn may_use(schema: Oid) -> bool {
     // SAFETY: takes any OIDs.
     unsafe {
         #[cfg(feature = "pg15")]

@@ -25,8 +25,8 @@ pub trait Describe {
 
 /// The describer of a space. An engine with more to say than commitments has an arm here.
 pub(super) fn describer(stored: &Rc<Stored>) -> Result<Box<dyn Describe>> {
-    #[expect(clippy::match_single_binding, reason = "the transactions' arm goes here")]
     match stored.kind() {
+        crate::txn::KIND => Ok(Box::new(crate::txn::Runs::of(Rc::clone(stored))?)),
         _ => Ok(Box::new(Commitments(Rc::clone(stored)))),
     }
 }

@@ -171,7 +171,7 @@ impl Stored {
 
     /// Makes the relation that stands for a plain table. It has the table's name or, if that is taken,
     /// `<schema>_<table>`, and then `_`s.
-    pub fn create_relation_for(&self, table: Oid) -> Result<RelationWriter> {
+    pub fn create_relation_for(&self, table: Oid, columns: &[Column]) -> Result<RelationWriter> {
         self.change()?;
         let source = catalog::schema_name(catalog::schema_of(table)).zip(catalog::table_name(table));
         let (schema, plain) = source.ok_or_else(|| no_table(table))?;

@@ -208,6 +208,11 @@ impl Script {
         self.program.iter().filter_map(unit).collect()
     }
 
+    /// Whether it has an `\if`.
+    pub fn has_branches(&self) -> bool {
+        self.program.iter().any(|instruction| matches!(instruction.op, Op::Branch(..)))
+    }
+
     /// A cursor before the first line.
     pub fn start(&self) -> Cursor {
         Cursor::new(self)

@@ -1,0 +1,194 @@
+//! What a statement may not do, because the model could not answer for it.
+
+use std::ffi::c_void;
+use std::fmt::Display;
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query};
+
+use super::run;
+use crate::query::nodes::{self, cast};
+use crate::text::from_server_cstr;
+
+/// Built-in functions that are stable, but tell of the real backend. A name that ends in `_` is a prefix.
+const REVEALING: [&str; 7] =
+    ["txid_", "pg_current_", "pg_xact_", "pg_stat_", "pg_backend_pid", "pg_cursor", "statement_timestamp"];
+
+/// The error for what is not modelled.
+pub fn refusal(what: impl Display) -> Error {
+    Error::new(ErrorKind::Unsupported, format!("{what} cannot be modelled"))
+        .hint("detprov answers only where it can give exactly what a server would. See \"What is modelled\" in its manual.")
+}
+
+/// What the catalog says of a function.
+pub struct Function {
+    pub name: String,
+    pub language: String,
+    pub volatility: u8,
+    pub is_built_in: bool,
+    pub returns_set: bool,
+    pub arguments: i16,
+}
+
+impl Function {
+    pub fn of(oid: Oid) -> Self {
+        // SAFETY: the entry is read while it is pinned.
+        unsafe {
+            let entry = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, oid.into());
+            assert!(!entry.is_null(), "function {oid:?} does not exist");
+            let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(entry);
+            let function = Self {
+                name: from_server_cstr(form.proname.data.as_ptr()),
+                language: from_server_cstr(pg_sys::get_language_name(form.prolang, false)),
+                volatility: form.provolatile as u8,
+                is_built_in: oid.to_u32() < pg_sys::FirstNormalObjectId,
+                returns_set: form.proretset,
+                arguments: form.pronargs,
+            };
+            pg_sys::ReleaseSysCache(entry);
+            function
+        }
+    }
+
+    /// Whether all that it does goes through the hooks.
+    fn is_transparent(&self) -> bool {
+        matches!(self.language.as_str(), "sql" | "plpgsql")
+    }
+
+    pub fn is_compiled(&self) -> bool {
+        matches!(self.language.as_str(), "c" | "internal")
+    }
+
+    fn is_revealing(&self) -> bool {
+        let matches = |name: &&str| if name.ends_with('_') { self.name.starts_with(name) } else { self.name == *name };
+        self.is_built_in && REVEALING.iter().any(matches)
+    }
+
+    fn is_harmless(&self) -> bool {
+        self.is_transparent()
+            || self.volatility == pg_sys::PROVOLATILE_IMMUTABLE
+            || self.volatility == pg_sys::PROVOLATILE_STABLE && self.is_compiled() && !self.is_revealing()
+    }
+}
+
+/// Refuses a function that is about to be called, unless its result follows from what the model knows.
+#[pg_guard]
+pub extern "C-unwind" fn check_call(oid: Oid) {
+    let run = run::asking();
+    if oid == run.bridge.stand_in || run.bridge.harmless.borrow().contains(&oid) {
+        return;
+    }
+    let function = Function::of(oid);
+    if !function.is_harmless() {
+        run.refuse(refusal(format!("function {}()", function.name)).detail(
+            "Its result or its effect lies outside the tables, sequences and locks that the model keeps.",
+        ));
+    }
+    if function.is_transparent() && !function.is_built_in && function.volatility == pg_sys::PROVOLATILE_IMMUTABLE {
+        run.planning.set(run.planning.get().map(|(level, _)| (level, true)));
+    } else {
+        run.bridge.harmless.borrow_mut().insert(oid);
+    }
+}
+
+/// Whether a function gives the same for the same arguments wherever it is evaluated, and does nothing else.
+pub fn is_pure(oid: Oid) -> bool {
+    let function = Function::of(oid);
+    let reads_more = function.name == "current_setting" || function.name.contains("_to_xml");
+    function.is_compiled()
+        && (function.volatility == pg_sys::PROVOLATILE_IMMUTABLE || function.is_built_in && function.is_harmless() && !reads_more)
+}
+
+/// Whether it is a SQL function whose body has to be planned as a query of its own.
+#[pg_guard]
+pub extern "C-unwind" fn hides_a_query(oid: Oid) -> bool {
+    let function = Function::of(oid);
+    function.language == "sql" && !function.is_built_in && (function.returns_set || function.volatility != pg_sys::PROVOLATILE_IMMUTABLE)
+}
+
+/// Whether a node itself calls a function that passes a test.
+///
+/// # Safety
+/// The node is valid.
+pub unsafe fn calls_any(node: *mut Node, test: fn(Oid) -> bool) -> bool {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn apply(function: Oid, test: *mut c_void) -> bool {
+        // SAFETY: the context is the test.
+        unsafe { (*test.cast::<fn(Oid) -> bool>())(function) }
+    }
+
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::check_functions_in_node(node, Some(apply), (&raw const test).cast_mut().cast()) }
+}
+
+/// A relation's triggers.
+///
+/// # Safety
+/// It is open, and nothing invalidates it while they are read.
+pub unsafe fn triggers<'a>(relation: pg_sys::Relation) -> &'a [pg_sys::Trigger] {
+    // SAFETY: the caller's promise.
+    unsafe { (*relation).trigdesc.as_ref().map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize)) }
+}
+
+/// Refuses a write to a relation with a trigger that could do anything. No hook sees a trigger being called.
+pub fn check_triggers(oid: Oid) -> Result<()> {
+    // SAFETY: the functions are copied out while the relation is open.
+    let functions: Vec<_> = unsafe {
+        let relation = pg_sys::relation_open(oid, pg_sys::AccessShareLock as i32);
+        let enabled = triggers(relation).iter().filter(|trigger| trigger.tgenabled as u8 != b'D');
+        let functions = enabled.map(|trigger| trigger.tgfoid).collect();
+        pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        functions
+    };
+    let is_known = |it: &Function| it.is_transparent() || it.is_built_in || it.is_compiled() && it.name == "moddatetime";
+    match functions.into_iter().map(Function::of).find(|function| !is_known(function)) {
+        Some(function) => Err(refusal(format!("trigger function {}(), in language {},", function.name, function.language))),
+        None => Ok(()),
+    }
+}
+
+/// Refuses a query that asks where or by whom a row is stored.
+///
+/// # Safety
+/// The query is analysed and rewritten.
+pub unsafe fn check_query(query: *mut Query) -> Result<()> {
+    let mut refused = None;
+    // SAFETY: the caller's promise.
+    unsafe {
+        nodes::visit(query.cast(), &mut |node, _| match (*node).type_ {
+            NodeTag::T_CurrentOfExpr => refused = Some("WHERE CURRENT OF"),
+            NodeTag::T_TableSampleClause => refused = Some("TABLESAMPLE"),
+            NodeTag::T_Var if (-5..0).contains(&(*node.cast::<pg_sys::Var>()).varattno) => {
+                let names = ["system column ctid", "system column xmin", "system column cmin", "system column xmax", "system column cmax"];
+                refused = Some(names[(-(*node.cast::<pg_sys::Var>()).varattno - 1) as usize]);
+            }
+            _ => {}
+        });
+    }
+    refused.map_or(Ok(()), |what| Err(refusal(what)))
+}
+
+/// Whether a SELECT gives the same bag of rows in whatever order its tables are scanned.
+///
+/// # Safety
+/// The query is analysed and rewritten.
+pub unsafe fn ignores_order(query: *mut Query) -> bool {
+    const COMMUTATIVE: [&str; 8] = ["count", "min", "max", "sum", "avg", "bool_and", "bool_or", "every"];
+    // SAFETY: the caller's promise.
+    unsafe {
+        !nodes::any(query.cast(), &mut |node, _| {
+            if let Some(query) = cast::<Query>(node, NodeTag::T_Query) {
+                let is_limited = !query.limitCount.is_null() || !query.limitOffset.is_null();
+                return is_limited || query.hasWindowFuncs || query.hasDistinctOn || query.hasModifyingCTE || !query.rowMarks.is_null();
+            }
+            if let Some(aggregate) = cast::<pg_sys::Aggref>(node, NodeTag::T_Aggref) {
+                let function = Function::of(aggregate.aggfnoid);
+                let rounds = [pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&aggregate.aggtype);
+                return rounds || !function.is_built_in || !COMMUTATIVE.contains(&function.name.as_str());
+            }
+            cast::<pg_sys::SubLink>(node, NodeTag::T_SubLink).is_some_and(|it| it.subLinkType == pg_sys::SubLinkType::ARRAY_SUBLINK)
+                || calls_any(node, |function| !is_pure(function))
+        })
+    }
+}

@@ -1,0 +1,358 @@
+//! The table access method whose callbacks ask the model.
+//!
+//! Every callback has PostgreSQL's promise that its pointers are valid.
+
+use std::ffi::c_int;
+use std::rc::Rc;
+use std::sync::OnceLock;
+
+use detprov_txn::host::{Answer, Attempt, Change, Columns, NewRow, Patience, Request, RowLock, RowMode, Version};
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, CommandId, ItemPointer, LockTupleMode, Relation, Snapshot, TM_FailureData, TM_Result, TableScanDesc, TupleTableSlot};
+
+use super::reply::values_in;
+use super::run::{Phase, Run, asking};
+use super::tables::{Table, columns};
+use super::{guard, scans};
+
+/// The heap's routine, with the model behind all that a statement can reach.
+pub fn routine() -> *const pg_sys::TableAmRoutine {
+    static ROUTINE: OnceLock<pg_sys::TableAmRoutine> = OnceLock::new();
+    ROUTINE.get_or_init(|| pg_sys::TableAmRoutine {
+        scan_begin: Some(scan_begin),
+        scan_end: Some(scan_end),
+        scan_rescan: Some(scan_rescan),
+        scan_getnextslot: Some(scan_next),
+        index_fetch_begin: Some(fetch_begin),
+        index_fetch_reset: Some(fetch_end),
+        index_fetch_end: Some(fetch_end),
+        index_fetch_tuple: Some(fetch_by_index),
+        tuple_fetch_row_version: Some(fetch),
+        tuple_satisfies_snapshot: Some(is_visible),
+        tuple_insert: Some(insert),
+        tuple_insert_speculative: Some(insert_speculative),
+        tuple_complete_speculative: Some(complete_speculative),
+        tuple_delete: Some(delete),
+        tuple_update: Some(update),
+        tuple_lock: Some(lock),
+        // SAFETY: the heap's routine is static.
+        ..unsafe { *pg_sys::GetHeapamTableAmRoutine() }
+    })
+}
+
+/// The statement that has reached a table, and the table with its rows loaded.
+pub unsafe fn reach<'a>(relation: Relation) -> (&'a Run<'a>, Rc<Table>) {
+    // SAFETY: the module's contract.
+    let (run, oid) = (asking(), unsafe { (*relation).rd_id });
+    let table = run.or_refuse(run.bridge.table(oid));
+    if table.loaded().is_none() {
+        run.or_refuse(run.bridge.load(oid));
+    }
+    (run, table)
+}
+
+/// Puts a version in a slot.
+unsafe fn store(run: &Run, table: &Table, version: Version, slot: *mut TupleTableSlot) {
+    let mut tuple = run.bridge.tuple(table, version.image);
+    tuple.t_self = run.bridge.tid(version);
+    let is_own = run.storage.borrow().writer(version) == Some(run.context.txn);
+    // SAFETY: the slot takes a copy. Foreign keys and ON CONFLICT ask whether its xmin is this transaction.
+    unsafe {
+        pg_sys::ExecForceStoreHeapTuple(&mut tuple, slot, false);
+        if (*slot).tts_ops != &raw const pg_sys::TTSOpsVirtual {
+            let header = &mut *(*pg_sys::ExecFetchSlotHeapTuple(slot, true, std::ptr::null_mut())).t_data;
+            header.t_choice.t_heap.t_xmin = if is_own { pg_sys::GetTopTransactionId() } else { pg_sys::FrozenTransactionId };
+        }
+        ((*slot).tts_tid, (*slot).tts_tableOid) = (tuple.t_self, table.oid);
+    }
+}
+
+#[repr(C)]
+struct Cursor {
+    base: pg_sys::TableScanDescData,
+    /// How many rows have been passed. It is one more than there are once the end has been.
+    position: usize,
+    /// Whether its rows can differ from one pass to the next.
+    varies: bool,
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_begin(relation: Relation, snapshot: Snapshot, keys: c_int, _: *mut pg_sys::ScanKeyData, _: pg_sys::ParallelTableScanDesc, flags: u32) -> TableScanDesc {
+    let run = asking();
+    // SAFETY: zero is a valid value of every field.
+    unsafe {
+        if keys > 0 || flags & pg_sys::ScanOptions::SO_TYPE_SEQSCAN == 0 || run.view(snapshot).is_none() {
+            run.refuse(guard::refusal("a scan that is not sequential, such as TABLESAMPLE,"));
+        }
+        let cursor = pg_sys::palloc0(size_of::<Cursor>()).cast::<Cursor>();
+        ((*cursor).base.rs_rd, (*cursor).base.rs_snapshot, (*cursor).base.rs_flags) = (relation, snapshot, flags);
+        run.cursors.borrow_mut().remove(&cursor.addr());
+        cursor.cast()
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_end(scan: TableScanDesc) {
+    super::run::current().inspect(|run| drop(run.cursors.borrow_mut().remove(&scan.addr())));
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_rescan(scan: TableScanDesc, _: *mut pg_sys::ScanKeyData, _: bool, _: bool, _: bool, _: bool) {
+    // SAFETY: `scan_begin` made it.
+    let cursor = unsafe { &mut *scan.cast::<Cursor>() };
+    cursor.position = 0;
+    if cursor.varies {
+        asking().cursors.borrow_mut().remove(&scan.addr());
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn scan_next(scan: TableScanDesc, direction: pg_sys::ScanDirection::Type, slot: *mut TupleTableSlot) -> bool {
+    pgrx::check_for_interrupts!();
+    // SAFETY: `scan_begin` made it.
+    unsafe {
+        let cursor = &mut *scan.cast::<Cursor>();
+        let (run, table) = reach(cursor.base.rs_rd);
+        let known = run.cursors.borrow().get(&scan.addr()).cloned();
+        let rows = known.unwrap_or_else(|| {
+            let rows = list(run, &table, cursor, slot);
+            run.cursors.borrow_mut().insert(scan.addr(), rows.clone());
+            rows
+        });
+        cursor.position = cursor.position.saturating_add_signed(direction as isize).min(rows.len() + 1);
+        let Some(&number) = cursor.position.checked_sub(1).and_then(|at| rows.get(at)) else {
+            pg_sys::ExecClearTuple(slot);
+            return false;
+        };
+        store(run, &table, run.bridge.numbered(number), slot);
+        true
+    }
+}
+
+/// The numbers of the versions that a scan gives.
+unsafe fn list(run: &Run, table: &Rc<Table>, cursor: &mut Cursor, slot: *mut TupleTableSlot) -> Rc<[u32]> {
+    match run.planning.get() {
+        Some((_, true)) => run.refuse(guard::refusal("a function that reads a table although it is declared immutable")),
+        // The planner calls a stable function only to estimate, and a cached plan would not call it again.
+        Some(_) => return table.loaded().unwrap_or_default().collect(),
+        None if run.phase.get() == Phase::Lineage => return run.local.borrow().given.get(&table.oid).into_iter().flatten().collect(),
+        None => {}
+    }
+    // SAFETY: the slot is a running scan's, and `scan_begin` checked the snapshot.
+    let ((scan, varies), view) = unsafe { (scans::describe(run, table, scans::node_of(run, slot)), run.view(cursor.base.rs_snapshot)) };
+    let key = (scan, view.expect("the snapshot is an ordinary one"));
+    cursor.varies = varies;
+    if let Some(known) = run.local.borrow().listings.get(&key) {
+        return known.clone();
+    }
+    let Answer::Rows(rows) = run.ask(Request::Scan(key.0, key.1)) else { unreachable!("a scan gets rows") };
+    let shown = |image: &u32| rows.hidden.binary_search(&detprov_txn::host::Image(*image)).is_err();
+    let initial = table.loaded().unwrap_or_default();
+    let listed = run.bridge.with_matches(scan.filter, |matches| matches.range(initial).filter(shown).collect::<Vec<_>>());
+    let mut listed = run.or_refuse(listed);
+    listed.extend(rows.written.iter().map(|&version| run.bridge.number(version)));
+    let (listed, mut local) = (Rc::<[u32]>::from(listed), run.local.borrow_mut());
+    if local.shape.is_some_and(|shape| shape.has_lineage) {
+        local.given.entry(table.oid).or_default().extend(listed.iter());
+    }
+    local.listings.insert(key, listed.clone());
+    listed
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn fetch_begin(relation: Relation) -> *mut pg_sys::IndexFetchTableData {
+    // SAFETY: the struct has the one field.
+    unsafe {
+        let fetch = pg_sys::palloc0(size_of::<pg_sys::IndexFetchTableData>()).cast::<pg_sys::IndexFetchTableData>();
+        (*fetch).rel = relation;
+        fetch
+    }
+}
+
+extern "C-unwind" fn fetch_end(_: *mut pg_sys::IndexFetchTableData) {}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn fetch_by_index(fetch: *mut pg_sys::IndexFetchTableData, tid: ItemPointer, snapshot: Snapshot, slot: *mut TupleTableSlot, again: *mut bool, all_dead: *mut bool) -> bool {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach((*fetch).rel);
+        let mut version = run.bridge.version_at(*tid);
+        *again = false;
+        all_dead.as_mut().into_iter().for_each(|all_dead| *all_dead = false);
+        if (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_DIRTY {
+            // The model has done any waiting already, so the executor must find no one to wait for.
+            ((*snapshot).xmin, (*snapshot).xmax) = (pg_sys::InvalidTransactionId, pg_sys::InvalidTransactionId);
+            (*snapshot).speculativeToken = 0;
+        } else {
+            // A deferred check looks for its row.
+            let Answer::Found(Some(live)) = run.ask(Request::Follow(table.oid.to_u32(), version)) else { return false };
+            (version, *tid) = (live, run.bridge.tid(live));
+            run.local.borrow_mut().subject = Some((live, false));
+        }
+        store(run, &table, version, slot);
+        true
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn fetch(relation: Relation, tid: ItemPointer, snapshot: Snapshot, slot: *mut TupleTableSlot) -> bool {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        store(run, &table, run.bridge.version_at(*tid), slot);
+        is_visible(relation, slot, snapshot)
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn is_visible(relation: Relation, slot: *mut TupleTableSlot, snapshot: Snapshot) -> bool {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        let request = || Request::Visible(table.oid.to_u32(), run.bridge.version_at((*slot).tts_tid), run.view(snapshot));
+        (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_ANY || run.ask(request()) == Answer::Flag(true)
+    }
+}
+
+/// The row in a slot, as the statement's next write.
+unsafe fn new_row(run: &Run, table: &Table, slot: *mut TupleTableSlot) -> NewRow {
+    run.or_refuse(table.check_writable());
+    // A row that is routed to a partition locks it only now.
+    run.lock_relation(table.oid, pg_sys::RowExclusiveLock as u8, Patience::Wait);
+    // SAFETY: the module's contract.
+    let image = run.bridge.intern(table, &unsafe { values_in(slot) });
+    let copy = run.local.borrow().copies.get(&image).copied().unwrap_or(0);
+    NewRow { image, copy, columns: Columns::MAX, heap_only: false }
+}
+
+unsafe fn written(run: &Run, table: &Table, version: Version, slot: *mut TupleTableSlot) {
+    *run.local.borrow_mut().copies.entry(version.image).or_default() += 1;
+    // SAFETY: the module's contract.
+    unsafe { ((*slot).tts_tid, (*slot).tts_tableOid) = (run.bridge.tid(version), table.oid) };
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn insert(relation: Relation, slot: *mut TupleTableSlot, command: CommandId, _: c_int, _: *mut pg_sys::BulkInsertStateData) {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        let request = Request::Insert(table.oid.to_u32(), new_row(run, &table, slot), run.command(command));
+        let Answer::Found(Some(version)) = run.ask(request) else { unreachable!("an insert gets its version") };
+        written(run, &table, version, slot);
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn insert_speculative(relation: Relation, slot: *mut TupleTableSlot, command: CommandId, options: c_int, state: *mut pg_sys::BulkInsertStateData, _: u32) {
+    // SAFETY: the module's contract.
+    unsafe { insert(relation, slot, command, options, state) }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn complete_speculative(_: Relation, slot: *mut TupleTableSlot, _: u32, succeeded: bool) {
+    if !succeeded {
+        let run = asking();
+        // SAFETY: the module's contract.
+        let version = run.bridge.version_at(unsafe { (*slot).tts_tid });
+        run.ask(Request::Retract(version));
+        run.local.borrow_mut().copies.entry(version.image).and_modify(|copies| *copies -= 1);
+    }
+}
+
+/// Tells the executor what became of an attempt on a version, and returns the version that it ended at.
+unsafe fn report(run: &Run, answer: &Answer, asked: Version, failure: *mut TM_FailureData) -> (TM_Result::Type, Version) {
+    let &Answer::Row(attempt, version) = answer else { unreachable!("a row is asked for") };
+    let (result, command) = match attempt {
+        Attempt::Granted => (TM_Result::TM_Ok, None),
+        Attempt::Invisible => (TM_Result::TM_Invisible, None),
+        Attempt::SelfModified(command) => (TM_Result::TM_SelfModified, Some(run.local.borrow().first_command + command - 1)),
+        Attempt::Updated => (TM_Result::TM_Updated, None),
+        Attempt::Deleted => (TM_Result::TM_Deleted, None),
+        Attempt::Skipped => (TM_Result::TM_WouldBlock, None),
+    };
+    let (ctid, cmax) = (run.bridge.tid(asked), command.unwrap_or(CommandId::MAX));
+    // SAFETY: the module's contract.
+    unsafe { ((*failure).ctid, (*failure).xmax, (*failure).cmax) = (ctid, pg_sys::InvalidTransactionId, cmax) };
+    (result, version)
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn delete(relation: Relation, tid: ItemPointer, command: CommandId, _: Snapshot, crosscheck: Snapshot, _: bool, failure: *mut TM_FailureData, moves: bool) -> TM_Result::Type {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        let (old, command, crosscheck) = (run.bridge.version_at(*tid), run.command(command), run.view(crosscheck));
+        let change = Change { table: table.oid.to_u32(), old, new: None, moves, mode: RowMode::Update, command, crosscheck };
+        report(run, &run.ask(Request::Change(change)), old, failure).0
+    }
+}
+
+#[cfg(feature = "pg15")]
+type UpdateIndexes = bool;
+#[cfg(not(feature = "pg15"))]
+type UpdateIndexes = pg_sys::TU_UpdateIndexes::Type;
+
+#[pg_guard]
+unsafe extern "C-unwind" fn update(
+    relation: Relation,
+    tid: ItemPointer,
+    slot: *mut TupleTableSlot,
+    command: CommandId,
+    _: Snapshot,
+    crosscheck: Snapshot,
+    _: bool,
+    failure: *mut TM_FailureData,
+    lock_mode: *mut LockTupleMode::Type,
+    update_indexes: *mut UpdateIndexes,
+) -> TM_Result::Type {
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        let (old, mut new) = (run.bridge.version_at(*tid), new_row(run, &table, slot));
+        let changed = run.bridge.differences(old.image, new.image);
+        let touches = |numbers: &[i32]| changed.iter().any(|number| numbers.contains(number));
+        new.heap_only = !touches(&table.indexed_columns) && !table.indexed_columns.contains(&0);
+        new.columns = scans::assigned(run, table.oid) | columns(changed.iter().copied());
+        let mode = if touches(&table.key_columns) { RowMode::Update } else { RowMode::NoKeyUpdate };
+        let (command, crosscheck) = (run.command(command), run.view(crosscheck));
+        let change = Change { table: table.oid.to_u32(), old, new: Some(new), moves: false, mode, command, crosscheck };
+        let (result, version) = report(run, &run.ask(Request::Change(change)), old, failure);
+        if result == TM_Result::TM_Ok {
+            written(run, &table, version, slot);
+        }
+        (*lock_mode, *update_indexes) = (mode as LockTupleMode::Type, UpdateIndexes::from(result == TM_Result::TM_Ok && !new.heap_only));
+        result
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn lock(
+    relation: Relation,
+    tid: ItemPointer,
+    _: Snapshot,
+    slot: *mut TupleTableSlot,
+    command: CommandId,
+    mode: LockTupleMode::Type,
+    policy: pg_sys::LockWaitPolicy::Type,
+    flags: u8,
+    failure: *mut TM_FailureData,
+) -> TM_Result::Type {
+    let mode = [RowMode::KeyShare, RowMode::Share, RowMode::NoKeyUpdate, RowMode::Update][mode as usize];
+    let patience = [Patience::Wait, Patience::Skip, Patience::Fail][policy as usize];
+    let chase = u32::from(flags) & pg_sys::TUPLE_LOCK_FLAG_FIND_LAST_VERSION != 0;
+    // SAFETY: the module's contract.
+    unsafe {
+        let (run, table) = reach(relation);
+        let asked = run.bridge.version_at(*tid);
+        let lock = RowLock { table: table.oid.to_u32(), version: asked, mode, patience, chase, command: run.command(command) };
+        let (result, version) = report(run, &run.ask(Request::LockRow(lock)), asked, failure);
+        store(run, &table, version, slot);
+        (*tid, (*failure).ctid, (*failure).traversed) = ((*slot).tts_tid, (*slot).tts_tid, version != asked);
+        // The result is made of the version that was locked, and not of the one that was scanned.
+        if let Some(given) = run.local.borrow_mut().given.get_mut(&table.oid) {
+            given.remove(run.bridge.number(asked));
+            given.extend((result == TM_Result::TM_Ok).then(|| run.bridge.number(version)));
+        }
+        result
+    }
+}

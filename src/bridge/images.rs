@@ -1,0 +1,259 @@
+//! Rows' contents, kept in Rust's memory as heap tuples, so that `detprov.max_memory` counts them.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use detprov_algebra::Result;
+use detprov_txn::host::{Columns, Image, Version};
+use indexmap::IndexSet;
+use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData, Oid, ScanOptions};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::Bridge;
+use super::recover::allocating_in;
+use super::tables::{Layout, Table, columns};
+use crate::limits::budget;
+
+/// Written images, and the numbers of written versions, start here.
+const WRITTEN: u32 = 1 << 31;
+
+pub fn is_initial(image: Image) -> bool {
+    image.0 < WRITTEN
+}
+
+/// Appends a tuple to aligned storage, after a word that holds its length.
+///
+/// # Safety
+/// The tuple is valid.
+unsafe fn append(words: &mut Vec<u64>, tuple: &HeapTupleData) {
+    let (start, length) = (words.len() + 1, tuple.t_len as usize);
+    words.push(length as u64);
+    words.resize(start + length.div_ceil(8), 0);
+    // SAFETY: there is room for `length` bytes.
+    unsafe { std::ptr::copy_nonoverlapping(tuple.t_data.cast::<u8>(), words.as_mut_ptr().add(start).cast(), length) };
+}
+
+fn tuple_at(words: &[u64], table: Oid) -> HeapTupleData {
+    HeapTupleData { t_len: words[0] as u32, t_self: ItemPointerData::default(), t_tableOid: table, t_data: words[1..].as_ptr().cast_mut().cast() }
+}
+
+/// A table's initial rows, as stored.
+pub struct Heap {
+    first: u32,
+    words: Vec<u64>,
+    starts: Vec<usize>,
+}
+
+impl Heap {
+    pub fn images(&self) -> Range<u32> {
+        self.first..self.first + self.starts.len() as u32
+    }
+
+    pub fn tuple(&self, image: u32, table: Oid) -> HeapTupleData {
+        tuple_at(&self.words[self.starts[(image - self.first) as usize]..], table)
+    }
+}
+
+#[derive(Default)]
+pub struct Images {
+    /// The loaded tables, by their first images.
+    heaps: RefCell<Vec<(u32, Rc<Table>)>>,
+    /// With nothing toasted, so that equal rows have equal bytes.
+    written: RefCell<IndexSet<(u32, Box<[u64]>), FxBuildHasher>>,
+    versions: RefCell<IndexSet<Version, FxBuildHasher>>,
+    canonical: RefCell<FxHashMap<Image, Image>>,
+    changed: RefCell<FxHashMap<(Image, Image), Columns>>,
+    pub merged: RefCell<FxHashMap<(Image, Image, Columns), (Image, Option<detprov_txn::host::SqlState>)>>,
+}
+
+/// The bytes of a value that is not toasted, for comparing.
+///
+/// # Safety
+/// The value has that layout, and outlives the result.
+pub unsafe fn bytes_of(value: &Datum, layout: Layout) -> &[u8] {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let start = value.cast_mut_ptr::<u8>();
+        match layout.length {
+            _ if layout.by_value => std::slice::from_raw_parts(std::ptr::from_ref(value).cast(), size_of::<Datum>()),
+            -1 => std::slice::from_raw_parts(start, pgrx::varsize_any(start.cast())),
+            -2 => std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul(),
+            length => std::slice::from_raw_parts(start, length as usize),
+        }
+    }
+}
+
+/// A value in its one plain form, in the current memory context if it was not in that form.
+///
+/// # Safety
+/// The value has that layout.
+pub unsafe fn plain(value: Datum, layout: Layout) -> Datum {
+    // SAFETY: the caller's promise.
+    if layout.length == -1 { unsafe { pg_sys::pg_detoast_datum(value.cast_mut_ptr()).into() } } else { value }
+}
+
+impl Bridge {
+    /// The images of a table's initial rows, which are read the first time.
+    pub fn load(&self, oid: Oid) -> Result<Range<u32>> {
+        let table = self.table(oid)?;
+        if let Some(images) = table.loaded() {
+            return Ok(images);
+        }
+        let first = self.images.heaps.borrow().last().and_then(|(_, last)| last.loaded()).map_or(0, |last| last.end);
+        let (mut heap, budget) = (Heap { first, words: Vec::new(), starts: Vec::new() }, budget());
+        let flags = ScanOptions::SO_TYPE_SEQSCAN | ScanOptions::SO_ALLOW_STRAT | ScanOptions::SO_ALLOW_PAGEMODE;
+        // SAFETY: these call the heap's own code, whatever the table's access method is for now. A failure
+        // ends the enumeration, and the abort ends the scan.
+        unsafe {
+            let slot = pg_sys::MakeSingleTupleTableSlot(table.description(), &raw const pg_sys::TTSOpsBufferHeapTuple);
+            let scan = pg_sys::heap_beginscan(table.relation, self.snapshot.get(), 0, null_mut(), null_mut(), flags);
+            while pg_sys::heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+                let tuple = &*(*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
+                if heap.words.capacity() - heap.words.len() < tuple.t_len as usize / 8 + 2 {
+                    let more = heap.words.len() / 4 + tuple.t_len as usize;
+                    budget.reserve(more * 8)?;
+                    heap.words.reserve_exact(more);
+                }
+                budget.tick()?;
+                heap.starts.push(heap.words.len());
+                append(&mut heap.words, tuple);
+            }
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            pg_sys::heap_endscan(scan);
+        }
+        if first as usize + heap.starts.len() >= WRITTEN as usize {
+            return Err(detprov_algebra::Error::new(detprov_algebra::ErrorKind::Limit, "the tables have too many rows"));
+        }
+        self.images.heaps.borrow_mut().push((first, table.clone()));
+        Ok(table.heap.get_or_init(|| heap).images())
+    }
+
+    pub(super) fn table_with(&self, image: Image) -> Rc<Table> {
+        if is_initial(image) {
+            let heaps = self.images.heaps.borrow();
+            return heaps[heaps.partition_point(|(first, _)| *first <= image.0) - 1].1.clone();
+        }
+        let table = self.images.written.borrow()[(image.0 - WRITTEN) as usize].0;
+        self.tables.get(table.into()).expect("a written row's table is open")
+    }
+
+    /// The table that an image is a row of.
+    pub fn table_of(&self, image: Image) -> Oid {
+        self.table_with(image).oid
+    }
+
+    /// An image of this table as a tuple, whose data stays where it is while the bridge is open.
+    pub(super) fn tuple(&self, table: &Table, image: Image) -> HeapTupleData {
+        match table.heap.get().filter(|_| is_initial(image)) {
+            Some(heap) => heap.tuple(image.0, table.oid),
+            None => tuple_at(&self.images.written.borrow()[(image.0 - WRITTEN) as usize].1, table.oid),
+        }
+    }
+
+    /// An image's columns, the dropped ones too.
+    pub(super) fn values(&self, table: &Table, image: Image) -> Vec<Option<Datum>> {
+        let count = table.attributes.len();
+        let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+        // SAFETY: the arrays have a place for each attribute.
+        unsafe { pg_sys::heap_deform_tuple(&mut self.tuple(table, image), table.description(), values.as_mut_ptr(), nulls.as_mut_ptr()) };
+        let present = |((value, null), attribute): ((Datum, bool), &super::tables::Attribute)| (!null && !attribute.dropped).then_some(value);
+        values.into_iter().zip(nulls).zip(&table.attributes).map(present).collect()
+    }
+
+    /// The image of a written row.
+    pub(super) fn intern(&self, table: &Table, row: &[Option<Datum>]) -> Image {
+        let words = self.briefly(|| {
+            // SAFETY: the row has a value or none for each attribute, of its type.
+            unsafe {
+                let present = row.iter().zip(&table.attributes).map(|(value, it)| value.filter(|_| !it.dropped).map(|value| plain(value, it.layout)));
+                let (mut values, mut nulls): (Vec<_>, Vec<_>) = present.map(|value| (value.unwrap_or(Datum::null()), value.is_none())).unzip();
+                let mut words = Vec::new();
+                append(&mut words, &*pg_sys::heap_form_tuple(table.description(), values.as_mut_ptr(), nulls.as_mut_ptr()));
+                words
+            }
+        });
+        let (index, is_new) = self.images.written.borrow_mut().insert_full((table.oid.to_u32(), words.into()));
+        let image = Image(WRITTEN + index as u32);
+        table.written.borrow_mut().extend(is_new.then_some(image));
+        image
+    }
+
+    /// Runs `work` in a memory context that is freed straight after.
+    pub fn briefly<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context is a child of the bridge's, so an error does not leak it for long.
+        unsafe {
+            let memory = pg_sys::AllocSetContextCreateInternal(
+                self.memory,
+                c"detprov row".as_ptr(),
+                pg_sys::ALLOCSET_SMALL_MINSIZE as usize,
+                pg_sys::ALLOCSET_SMALL_INITSIZE as usize,
+                pg_sys::ALLOCSET_SMALL_MAXSIZE as usize,
+            );
+            let result = allocating_in(memory, work);
+            pg_sys::MemoryContextDelete(memory);
+            result
+        }
+    }
+
+    pub(super) fn canonical_image(&self, image: Image) -> Image {
+        if let Some(known) = self.images.canonical.borrow().get(&image).or((!is_initial(image)).then_some(&image)) {
+            return *known;
+        }
+        let table = self.table_with(image);
+        let canonical = self.intern(&table, &self.values(&table, image));
+        self.images.canonical.borrow_mut().insert(image, canonical);
+        canonical
+    }
+
+    /// The numbers of the columns in which two rows of a table differ.
+    pub(super) fn differences(&self, a: Image, b: Image) -> Vec<i32> {
+        let table = self.table_with(a);
+        let (a, b) = (self.values(&table, a), self.values(&table, b));
+        self.briefly(|| {
+            let differs = |at: usize| {
+                let layout = table.attributes[at].layout;
+                // SAFETY: both are values of that attribute.
+                unsafe {
+                    let [a, b] = [a[at], b[at]].map(|value| value.map(|value| plain(value, layout)));
+                    a.as_ref().map(|a| bytes_of(a, layout)) != b.as_ref().map(|b| bytes_of(b, layout))
+                }
+            };
+            (0..a.len()).filter(|&at| differs(at)).map(|at| at as i32 + 1).collect()
+        })
+    }
+
+    pub(super) fn changed_columns(&self, a: Image, b: Image) -> Columns {
+        if let Some(&known) = self.images.changed.borrow().get(&(a, b)) {
+            return known;
+        }
+        let changed = columns(self.differences(a, b));
+        self.images.changed.borrow_mut().insert((a, b), changed);
+        changed
+    }
+
+    /// A number for a version, which is its image's if it is an initial row.
+    pub(super) fn number(&self, version: Version) -> u32 {
+        if version.is_initial() { version.image.0 } else { WRITTEN + self.images.versions.borrow_mut().insert_full(version).0 as u32 }
+    }
+
+    pub(super) fn numbered(&self, number: u32) -> Version {
+        match number.checked_sub(WRITTEN) {
+            Some(index) => self.images.versions.borrow()[index as usize],
+            None => Version::initial(Image(number)),
+        }
+    }
+
+    /// The tuple id by which the executor knows a version.
+    pub(super) fn tid(&self, version: Version) -> ItemPointerData {
+        let (number, mut tid) = (self.number(version), ItemPointerData::default());
+        pgrx::itemptr::item_pointer_set_all(&mut tid, number >> 8, (number & 0xff) as u16 + 1);
+        tid
+    }
+
+    pub(super) fn version_at(&self, tid: ItemPointerData) -> Version {
+        let (block, offset) = pgrx::itemptr::item_pointer_get_both(tid);
+        self.numbered(block << 8 | u32::from(offset - 1))
+    }
+}

@@ -1,0 +1,217 @@
+//! The statement under way: its line to the model, and what the callbacks must remember for it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use detprov_txn::host::{Answer, Context, Image, LockMode, Patience, Request, Resource, Scan, Storage, Version, View};
+use pgrx::pg_sys::{self, Oid};
+use roaring::RoaringBitmap;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Bridge, session};
+use crate::error::raise;
+
+/// A snapshot's `speculativeToken`, which only dirty snapshots use and every copy keeps, holds the number of
+/// requests made when it was taken, and these flags.
+const LATEST: u32 = 1 << 31;
+const USED: u32 = 1 << 30;
+
+/// What the executor is doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// Running a statement, with the model as storage.
+    Live,
+    /// Listing the derivations of its result, from the rows that it was given.
+    Lineage,
+}
+
+/// What is known of the statement's own query, from when it is planned.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    pub has_lineage: bool,
+    pub ignores_order: bool,
+}
+
+/// What belongs to one statement of a run.
+#[derive(Default)]
+pub struct Local {
+    pub step: u32,
+    pub requests: u32,
+    /// The real command id that the statement's first command has.
+    pub first_command: u32,
+    /// Exception blocks' beginnings and ends, which cannot be reported when they happen.
+    pub notices: Vec<Request>,
+    pub locks: FxHashSet<(Oid, u8)>,
+    /// Every relation that it has locked for writing.
+    pub targets: Vec<Oid>,
+    pub copies: FxHashMap<Image, u32>,
+    pub listings: FxHashMap<(Scan, View), Rc<[u32]>>,
+    /// By table, the numbers of the versions that it has been given.
+    pub given: FxHashMap<Oid, RoaringBitmap>,
+    /// The version that the next look into an index is for, and whether it has just entered that index.
+    pub subject: Option<(Version, bool)>,
+    /// `None` until its query is planned, and for a statement that is no query.
+    pub shape: Option<Shape>,
+    pub is_query: bool,
+    pub is_lasting: bool,
+    pub uuids: u32,
+}
+
+pub struct Run<'r> {
+    pub bridge: &'r Bridge,
+    pub context: Context,
+    pub storage: RefCell<&'r mut dyn Storage>,
+    pub phase: Cell<Phase>,
+    pub local: RefCell<Local>,
+    /// Whether the model has suspended the statement.
+    pub is_stopped: Cell<bool>,
+    /// Why the statement is refused. No exception handler can hide it.
+    pub fault: RefCell<Option<Error>>,
+    /// While a plan is being made: the subtransaction level at which that began, and whether a function that
+    /// claims to be immutable has been called.
+    pub planning: Cell<Option<(i32, bool)>>,
+    /// The queries that have started and not ended, outermost first.
+    pub queries: RefCell<Vec<*mut pg_sys::QueryDesc>>,
+    /// The rows of the scans that are open. A scan that an error cuts off leaves its entry until the run ends.
+    pub cursors: RefCell<FxHashMap<usize, Rc<[u32]>>>,
+}
+
+/// The statement under way, if the executor is running for one.
+pub fn current<'a>() -> Option<&'a Run<'a>> {
+    // SAFETY: the pointer is cleared before the run goes, and callbacks do not keep the reference.
+    unsafe { session::active()?.run.get().cast::<Run>().as_ref() }
+}
+
+/// The statement that has reached storage.
+pub fn asking<'a>() -> &'a Run<'a> {
+    current().unwrap_or_else(|| raise(&super::guard::refusal("reading a table from an index expression or a constraint")))
+}
+
+impl Bridge {
+    /// Does work of the bridge's own, which is no part of the statement under way.
+    pub(super) fn aside<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.with_run(std::ptr::null(), work)
+    }
+
+    pub(super) fn with_run<T>(&self, run: *const Run, work: impl FnOnce() -> T) -> T {
+        struct Restore<'b>(&'b Bridge, *const Run<'static>, i32);
+
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.run.set(self.1);
+                // SAFETY: a backend global.
+                unsafe { pg_sys::client_min_messages = self.2 };
+            }
+        }
+
+        // SAFETY: a backend global. A function's notices would come once for each time that it is replayed.
+        let messages = unsafe { std::ptr::replace(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32) };
+        let _restore = Restore(self, self.run.replace(run.cast()), messages);
+        work()
+    }
+}
+
+impl Run<'_> {
+    /// Whether what the executor does now is part of the modelled statement.
+    pub fn is_live(&self) -> bool {
+        self.phase.get() == Phase::Live && self.planning.get().is_none()
+    }
+
+    /// Asks the model. An error that it answers with is raised, and so is the end of a suspended statement.
+    pub fn ask(&self, request: Request) -> Answer {
+        if !self.is_live() {
+            self.refuse(super::guard::refusal("a function that locks or writes although it is not volatile"));
+        }
+        self.report_notices();
+        match self.exchange(request) {
+            None => self.stop(),
+            Some(Answer::Fail(code)) => {
+                let message = match code.as_str() {
+                    "40001" => "could not serialize access",
+                    "40P01" => "deadlock detected",
+                    "55P03" => "could not obtain lock",
+                    "55000" => "currval or lastval is not yet defined in this session",
+                    _ => "nextval: reached the end of the sequence",
+                };
+                raise(&Error::new(ErrorKind::Postgres(code.0), message))
+            }
+            Some(answer) => answer,
+        }
+    }
+
+    pub fn report_notices(&self) {
+        let notices = std::mem::take(&mut self.local.borrow_mut().notices);
+        notices.into_iter().for_each(|notice| drop(self.exchange(notice)));
+    }
+
+    fn exchange(&self, request: Request) -> Option<Answer> {
+        let answer = (!self.is_stopped.get()).then(|| self.storage.borrow_mut().ask(request)).flatten();
+        self.is_stopped.set(answer.is_none());
+        self.local.borrow_mut().requests += 1;
+        self.mark_sources();
+        answer
+    }
+
+    /// Gives the statement up. `EXCEPTION WHEN OTHERS` lets this error pass.
+    fn stop(&self) -> ! {
+        self.is_stopped.set(true);
+        raise(&Error::new(ErrorKind::Postgres(*b"57014"), "detprov has suspended the statement"))
+    }
+
+    /// Gives the statement up, and the whole enumeration with it.
+    pub fn refuse(&self, error: Error) -> ! {
+        if !self.is_stopped.get() {
+            self.fault.replace(Some(error));
+        }
+        self.stop()
+    }
+
+    pub fn or_refuse<T>(&self, result: Result<T>) -> T {
+        result.unwrap_or_else(|error| self.refuse(error))
+    }
+
+    /// Marks the snapshots that are taken from now on.
+    pub fn mark_sources(&self) {
+        let ([current, latest], requests) = (self.bridge.sources.get(), self.local.borrow().requests);
+        // SAFETY: both are static.
+        unsafe { ((*current).speculativeToken, (*latest).speculativeToken) = (requests, requests | LATEST) };
+    }
+
+    /// Runs `first`, which a server does before it takes a query's snapshot. Here that has been taken already,
+    /// so it is marked as taken afterwards, unless it is an outer query's. `first` is told which.
+    pub fn before_snapshot(&self, snapshot: &mut pg_sys::SnapshotData, first: impl FnOnce(bool)) {
+        let is_fresh = snapshot.speculativeToken & !LATEST == self.local.borrow().requests;
+        first(is_fresh);
+        if is_fresh {
+            snapshot.speculativeToken = snapshot.speculativeToken & LATEST | self.local.borrow().requests;
+        }
+        snapshot.speculativeToken |= USED;
+    }
+
+    /// A snapshot as the model knows it, if it is an ordinary one.
+    ///
+    /// # Safety
+    /// The snapshot is valid or null.
+    pub unsafe fn view(&self, snapshot: pg_sys::Snapshot) -> Option<View> {
+        // SAFETY: the caller's promise.
+        let snapshot = unsafe { snapshot.as_ref() }.filter(|it| it.snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC)?;
+        let mark = snapshot.speculativeToken;
+        Some(View { taken: mark & !(LATEST | USED), latest: mark & LATEST != 0, command: self.command(snapshot.curcid) })
+    }
+
+    pub fn command(&self, id: pg_sys::CommandId) -> u32 {
+        id.saturating_sub(self.local.borrow().first_command) + 1
+    }
+
+    /// Takes a lock on a relation, unless the statement has it already.
+    pub fn lock_relation(&self, relation: Oid, mode: u8, patience: Patience) {
+        if self.local.borrow().locks.contains(&(relation, mode)) {
+            return;
+        }
+        self.ask(Request::Lock(Resource::Relation(relation.to_u32()), LockMode(mode), patience));
+        let mut local = self.local.borrow_mut();
+        local.locks.insert((relation, mode));
+        local.targets.extend((u32::from(mode) == pg_sys::RowExclusiveLock).then_some(relation));
+    }
+}

@@ -1,0 +1,151 @@
+//! What a scan depends on, read from the plan: its filter and its columns.
+//!
+//! The functions here take nodes of queries that have started and not ended.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use detprov_txn::host::{Columns, Scan};
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlanState, ScanState, TupleTableSlot};
+
+use super::guard;
+use super::run::Run;
+use super::tables::{Table, columns, members};
+use crate::query::nodes::{self, cast, items};
+
+/// The scan node that fills a slot.
+pub unsafe fn node_of(run: &Run, slot: *mut TupleTableSlot) -> Option<*mut ScanState> {
+    let mut search = (slot, null_mut::<ScanState>());
+    let queries = run.queries.borrow().clone();
+    // SAFETY: the module's contract.
+    queries.iter().rev().any(|&query| unsafe { find((*query).planstate, (&raw mut search).cast()) }).then_some(search.1)
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn find(node: *mut PlanState, search: *mut c_void) -> bool {
+    // SAFETY: `node_of` made the context. A recheck runs a plan of its own, which the walker leaves out.
+    unsafe {
+        let (slot, found) = &mut *search.cast::<(*mut TupleTableSlot, *mut ScanState)>();
+        let recheck = match node.as_ref().map(|node| node.type_) {
+            None => return false,
+            Some(NodeTag::T_SeqScanState) if (*node.cast::<ScanState>()).ss_ScanTupleSlot == *slot => {
+                *found = node.cast();
+                return true;
+            }
+            Some(NodeTag::T_ModifyTableState) => (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate,
+            Some(NodeTag::T_LockRowsState) => (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate,
+            Some(_) => null_mut(),
+        };
+        find(recheck, search) || pg_sys::planstate_tree_walker(node, Some(find), search)
+    }
+}
+
+/// A scan as the model knows it, and whether its filter has the value of a parameter in it.
+pub unsafe fn describe(run: &Run, table: &Rc<Table>, node: Option<*mut ScanState>) -> (Scan, bool) {
+    let ordered = !run.local.borrow().shape.is_some_and(|shape| shape.ignores_order);
+    let scan = |filter, columns, locking| Scan { table: table.oid.to_u32(), filter, columns, ordered, locking, indexed: false };
+    // SAFETY: the module's contract.
+    run.bridge.briefly(|| unsafe {
+        let Some(node) = node.map(|node| &mut (*node).ps) else {
+            return (scan(run.bridge.condition_filter(table, null_mut()), Columns::MAX, true), false);
+        };
+        let (plan, estate) = (&*node.plan.cast::<pg_sys::Scan>(), node.state);
+        let conditions = items::<Node>(plan.plan.qual);
+        // A row that fails one of the first conditions never reaches the later ones, which may do anything.
+        let closed: Vec<_> = conditions.iter().map_while(|&condition| close(condition, node)).collect();
+        let varies = conditions.iter().any(|&it| nodes::any(it, &mut |node, _| (*node).type_ == NodeTag::T_Param));
+        let is_target = pg_sys::ExecRelationIsTargetRelation(estate, plan.scanrelid);
+        let marks = (*estate).es_rowmarks;
+        let is_marked = !marks.is_null() && !(*marks.add(plan.scanrelid as usize - 1)).is_null();
+        // A policy's conditions read columns that the statement is not charged with.
+        let mut tested = null_mut();
+        pg_sys::pull_varattnos(plan.plan.qual.cast(), plan.scanrelid, &mut tested);
+        let read = selected(estate, plan.scanrelid) | columns(members(tested)) | if is_target { table.trigger_columns } else { 0 };
+        (scan(run.bridge.condition_filter(table, nodes::list(closed)), read, is_target || is_marked), varies)
+    })
+}
+
+/// A condition with the values of its parameters put in, if it then depends on the row alone.
+unsafe fn close(condition: *mut Node, scan: &mut PlanState) -> Option<*mut Node> {
+    // SAFETY: the module's contract.
+    unsafe {
+        let estate = &*scan.state;
+        let is_open = nodes::any(condition, &mut |node, _| match (*node).type_ {
+            NodeTag::T_Var => (*node.cast::<pg_sys::Var>()).varattno <= 0,
+            NodeTag::T_Param => cast::<pg_sys::Param>(node, NodeTag::T_Param).is_some_and(|it| {
+                it.paramkind == pg_sys::ParamKind::PARAM_EXEC && !(*estate.es_param_exec_vals.add(it.paramid as usize)).execPlan.is_null()
+            }),
+            NodeTag::T_SubPlan | NodeTag::T_AlternativeSubPlan | NodeTag::T_CoerceToDomain => true,
+            _ => guard::calls_any(node, |function| !guard::is_pure(function)),
+        });
+        let mut value_of = |node: *mut Node, _| {
+            let parameter = cast::<pg_sys::Param>(node, NodeTag::T_Param)?;
+            let (state, mut is_null) = (pg_sys::ExecInitExpr(node.cast(), scan), false);
+            let value = pg_sys::ExecEvalExpr(state, scan.ps_ExprContext, &mut is_null);
+            let (mut length, mut by_value) = (0, false);
+            pg_sys::get_typlenbyval(parameter.paramtype, &mut length, &mut by_value);
+            Some(pg_sys::makeConst(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid, length.into(), value, is_null, by_value).cast())
+        };
+        (!is_open).then(|| nodes::mutate(condition, &mut value_of))
+    }
+}
+
+/// The columns that a statement reads of one entry of its range table.
+unsafe fn selected(estate: *mut pg_sys::EState, index: pg_sys::Index) -> Columns {
+    // SAFETY: the module's contract.
+    unsafe {
+        let entry = pg_sys::exec_rt_fetch(index, estate);
+        #[cfg(feature = "pg15")]
+        return columns(members((*entry).selectedCols));
+        #[cfg(not(feature = "pg15"))]
+        return match (*entry).perminfoindex {
+            0 => inherited(estate, (*entry).relid),
+            _ => columns(members((*pg_sys::getRTEPermissionInfo((*estate).es_rteperminfos, entry)).selectedCols)),
+        };
+    }
+}
+
+/// The columns of a child table that have the names of those read through any other table of the statement.
+#[cfg(not(feature = "pg15"))]
+unsafe fn inherited(estate: *mut pg_sys::EState, child: Oid) -> Columns {
+    // SAFETY: the module's contract.
+    unsafe {
+        let parents = items::<pg_sys::RTEPermissionInfo>((*estate).es_rteperminfos).into_iter().filter(|&it| (*it).inh);
+        let read = parents.flat_map(|it| members((*it).selectedCols).into_iter().map(move |number| ((*it).relid, number)));
+        columns(read.filter_map(|(parent, number)| match number {
+            0 => Some(0),
+            _ => Some(i32::from(pg_sys::get_attnum(child, pg_sys::get_attname(parent, number as i16, false)))).filter(|&own| own > 0),
+        }))
+    }
+}
+
+/// The innermost running statement's entry for a table that it writes.
+unsafe fn target(run: &Run, table: Oid) -> Option<(*mut pg_sys::EState, *mut pg_sys::ResultRelInfo)> {
+    // SAFETY: the module's contract.
+    run.queries.borrow().iter().rev().find_map(|&query| unsafe {
+        let estate = (*query).estate;
+        let targets = [(*estate).es_opened_result_relations, (*estate).es_tuple_routing_result_relations];
+        let mut targets = targets.into_iter().flat_map(|list| items::<pg_sys::ResultRelInfo>(list));
+        targets.find(|&target| (*(*target).ri_RelationDesc).rd_id == table).map(|target| (estate, target))
+    })
+}
+
+/// The columns that the running update of a table sets.
+pub unsafe fn assigned(run: &Run, table: Oid) -> Columns {
+    // SAFETY: the module's contract.
+    run.bridge.briefly(|| unsafe { target(run, table).map_or(Columns::MAX, |(estate, target)| columns(members(pg_sys::ExecGetUpdatedCols(target, estate)))) })
+}
+
+/// The columns that the running insert reads of a row that it conflicts with.
+pub unsafe fn read_on_conflict(run: &Run, table: &Table) -> Columns {
+    // SAFETY: the module's contract.
+    unsafe {
+        match target(run, table.oid) {
+            Some((_, target)) if (*target).ri_onConflict.is_null() => 0,
+            Some((estate, target)) if (*target).ri_RangeTableIndex > 0 => selected(estate, (*target).ri_RangeTableIndex) | table.trigger_columns,
+            _ => Columns::MAX,
+        }
+    }
+}

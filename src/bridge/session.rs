@@ -1,0 +1,184 @@
+//! Entering and leaving a simulation, so that the backend is afterwards exactly as it was.
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_int};
+use std::ptr::{null, null_mut};
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use pgrx::pg_sys::{self, NodeTag, Oid};
+
+use super::recover::{allocating_in, undone};
+use super::{Bridge, hooks};
+use crate::query::nodes;
+use crate::spaces::{self, catalog};
+
+thread_local! {
+    static ACTIVE: Cell<*const Bridge> = const { Cell::new(null()) };
+}
+
+/// The bridge whose simulation is under way.
+pub fn active<'a>() -> Option<&'a Bridge> {
+    // SAFETY: `Simulation` clears the pointer before the bridge goes, and callbacks do not keep the reference.
+    unsafe { ACTIVE.get().as_ref() }
+}
+
+impl Bridge {
+    /// A bridge that has loaded nothing yet.
+    pub fn open() -> Self {
+        let name = nodes::list([c"detprov", c"_modelled"].map(|part| {
+            // SAFETY: the copy is a C string.
+            unsafe { pg_sys::makeString(pg_sys::pstrdup(part.as_ptr())) }
+        }));
+        // SAFETY: the contexts are children of the caller's, so an error frees them too.
+        unsafe {
+            let memory = pg_sys::AllocSetContextCreateInternal(
+                pg_sys::CurrentMemoryContext,
+                c"detprov bridge".as_ptr(),
+                pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
+                pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
+                pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
+            );
+            Self {
+                memory,
+                owner: pg_sys::CurrentResourceOwner,
+                estate: allocating_in(memory, || pg_sys::CreateExecutorState()),
+                snapshot: Cell::new(null_mut()),
+                sources: Cell::new([null_mut(); 2]),
+                is_simulating: Cell::new(false),
+                tables: Default::default(),
+                images: Default::default(),
+                filters: Default::default(),
+                sequences: Default::default(),
+                harmless: Default::default(),
+                stand_in: pg_sys::LookupFuncName(name, 1, &pg_sys::INTERNALOID, false),
+                run: Cell::new(null()),
+            }
+        }
+    }
+
+    /// Lets go of the tables, their locks and the snapshot. After an error, the abort does that instead.
+    pub fn close(self) {
+        self.tables.close();
+        // SAFETY: nothing that points into these outlives the bridge.
+        unsafe {
+            pg_sys::UnregisterSnapshotFromOwner(self.snapshot.get(), self.owner);
+            pg_sys::FreeExecutorState(self.estate);
+            pg_sys::MemoryContextDelete(self.memory);
+        }
+    }
+
+    /// Runs `work`, in which the bridge can run statements. Call it once.
+    pub fn simulate<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if active().is_some() {
+            return Err(Error::new(ErrorKind::Unsupported, "one enumeration cannot run inside another"));
+        }
+        undone(|| {
+            settle_deferred_checks()?;
+            // A plan that changed between two runs of a statement would ask different things.
+            set(c"plan_cache_mode", c"force_custom_plan");
+            set(c"jit", c"off");
+            let _simulation = Simulation::begin(self);
+            work()
+        })
+    }
+}
+
+fn set(name: &CStr, value: &CStr) {
+    use pg_sys::{GucAction::GUC_ACTION_LOCAL, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
+    // SAFETY: both are C strings. The subtransaction's rollback restores the setting.
+    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), PGC_USERSET, PGC_S_SESSION, GUC_ACTION_LOCAL, true, 0, false) };
+}
+
+/// Runs the checks that the caller has deferred, and gives each constraint its declared timing again. A
+/// modelled commit fires all that is pending, and must find only its own. The rollback undoes both.
+fn settle_deferred_checks() -> Result<()> {
+    let (mut any, mut deferred) = (false, Vec::new());
+    let query = "SELECT connamespace, conname, condeferred FROM pg_catalog.pg_constraint WHERE condeferrable";
+    spaces::for_each_row(query, |row| {
+        let [Some(schema), Some(name), Some(is_deferred)] = *row else { return Ok(()) };
+        let schema = Oid::from(schema.value() as u32);
+        any = true;
+        // SAFETY: a name is a C string.
+        if is_deferred.value() & 1 == 1 && !unsafe { pg_sys::isOtherTempNamespace(schema) } {
+            let name = unsafe { crate::text::from_server_cstr(name.cast_mut_ptr()) };
+            deferred.extend(catalog::schema_name(schema).map(|schema| (schema, name)));
+        }
+        Ok(())
+    })?;
+    if !any {
+        return Ok(());
+    }
+    // SAFETY: the nodes are made here. The second call fires nothing, and an abort restores the user.
+    unsafe {
+        let statement = nodes::make::<pg_sys::ConstraintsSetStmt>(NodeTag::T_ConstraintsSetStmt);
+        pg_sys::AfterTriggerSetState(statement);
+        let copy = |text: &str| pg_sys::pstrdup(crate::text::to_server(text).as_ptr());
+        statement.constraints = nodes::list(deferred.iter().map(|(schema, name)| pg_sys::makeRangeVar(copy(schema), copy(name), -1)));
+        statement.deferred = true;
+        if !deferred.is_empty() {
+            // Naming a constraint takes USAGE on its schema, which a constraint does not need to apply.
+            let (mut user, mut context) = (Oid::INVALID, 0);
+            pg_sys::GetUserIdAndSecContext(&mut user, &mut context);
+            pg_sys::SetUserIdAndSecContext(pg_sys::BOOTSTRAP_SUPERUSERID.into(), context);
+            pg_sys::AfterTriggerSetState(statement);
+            pg_sys::SetUserIdAndSecContext(user, context);
+        }
+    }
+    Ok(())
+}
+
+/// What a simulation changes that no rollback restores.
+struct Simulation<'b> {
+    bridge: &'b Bridge,
+    level: c_int,
+    /// The caller's snapshot, if it is for its whole transaction.
+    kept: Option<pg_sys::Snapshot>,
+}
+
+impl<'b> Simulation<'b> {
+    fn begin(bridge: &'b Bridge) -> Self {
+        // SAFETY: a snapshot for a whole transaction is registered, so it outlives the simulation.
+        unsafe {
+            pg_sys::CommandCounterIncrement();
+            let (level, current) = (pg_sys::XactIsoLevel, pg_sys::GetTransactionSnapshot());
+            bridge.snapshot.set(pg_sys::RegisterSnapshotOnOwner(current, bridge.owner));
+            let kept = (level >= pg_sys::XACT_REPEATABLE_READ as c_int).then_some(current);
+            let simulation = Self { bridge, level, kept };
+            // Under read committed, both of these return static snapshots, which are then used at any level.
+            pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as c_int;
+            bridge.sources.set([pg_sys::GetTransactionSnapshot(), pg_sys::GetLatestSnapshot()]);
+            // Plans of functions and foreign keys were made without the hooks.
+            pg_sys::ResetPlanCache();
+            ACTIVE.set(bridge);
+            bridge.is_simulating.set(true);
+            hooks::install();
+            simulation
+        }
+    }
+}
+
+impl Drop for Simulation<'_> {
+    fn drop(&mut self) {
+        self.bridge.is_simulating.set(false);
+        self.bridge.tables.restore();
+        ACTIVE.set(null());
+        // SAFETY: the static snapshots' arrays are of the greatest size that any snapshot can need.
+        unsafe {
+            pg_sys::XactIsoLevel = self.level;
+            pg_sys::ResetPlanCache();
+            let [current, latest] = self.bridge.sources.get().map(|source| source.as_mut());
+            let (Some(current), Some(latest)) = (current, latest) else { return };
+            (current.speculativeToken, latest.speculativeToken) = (0, 0);
+            // PostgreSQL now takes the static one for the transaction's snapshot, so it must say the same.
+            if let Some(kept) = self.kept.map(|kept| *kept) {
+                for (from, to, count) in [(kept.xip, current.xip, kept.xcnt as usize), (kept.subxip, current.subxip, kept.subxcnt as usize)] {
+                    if !from.is_null() {
+                        std::ptr::copy(from, to, count);
+                    }
+                }
+                (current.xmin, current.xmax, current.xcnt, current.subxcnt) = (kept.xmin, kept.xmax, kept.xcnt, kept.subxcnt);
+                (current.suboverflowed, current.snapXactCompletionCount) = (kept.suboverflowed, 0);
+            }
+        }
+    }
+}

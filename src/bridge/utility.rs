@@ -1,0 +1,153 @@
+//! Statements that are not queries. `LOCK` is the model's; a few are harmless; the rest are refused.
+
+use std::ffi::{CStr, c_char};
+
+use detprov_algebra::{Error, ErrorKind, Result};
+use detprov_txn::host::Patience;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
+
+use super::hooks::EARLIER;
+use super::run::{self, Run};
+use super::tables::descendants;
+use super::{functions, guard};
+use crate::query::nodes::{self, cast, items};
+use crate::text::from_server_cstr;
+
+unsafe extern "C-unwind" {
+    fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        text: *const c_char,
+        read_only: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        destination: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+/// Refuses a utility statement unless it is modelled.
+///
+/// # Safety
+/// The node is a statement.
+pub unsafe fn check(statement: *mut Node) -> Result<()> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Some(set) = cast::<pg_sys::VariableSetStmt>(statement, NodeTag::T_VariableSetStmt) {
+            return check_setting(&from_server_cstr(set.name), set.is_local);
+        }
+        match (*statement).type_ {
+            NodeTag::T_LockStmt | NodeTag::T_ConstraintsSetStmt | NodeTag::T_CallStmt => Ok(()),
+            NodeTag::T_DoStmt => {
+                let options = items::<pg_sys::DefElem>((*statement.cast::<pg_sys::DoStmt>()).args).into_iter();
+                let mut languages = options.filter(|&option| CStr::from_ptr((*option).defname) == c"language");
+                match languages.next().map(|option| from_server_cstr(pg_sys::defGetString(option))) {
+                    Some(language) if language != "plpgsql" => Err(guard::refusal(format!("a DO block in {language}"))),
+                    _ => Ok(()),
+                }
+            }
+            _ => Err(guard::refusal(from_server_cstr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement))))),
+        }
+    }
+}
+
+/// Only an application's own settings can be changed, and only for the transaction.
+pub fn check_setting(name: &str, is_local: bool) -> Result<()> {
+    // SAFETY: a lookup by name. A setting that no library defines has this flag, or does not exist yet.
+    let flags = unsafe { pg_sys::GetConfigOptionFlags(crate::text::to_server(name).as_ptr(), true) } as u32;
+    let exists = unsafe { !pg_sys::GetConfigOption(crate::text::to_server(name).as_ptr(), true, false).is_null() };
+    if is_local && name.contains('.') && (!exists || flags & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0) {
+        return Ok(());
+    }
+    Err(guard::refusal(format!("SET {name}")).hint(
+        "Set it before detprov.enumerate(). A script may only SET LOCAL an application's own setting, such as app.user.",
+    ))
+}
+
+/// The hook. See `hooks` for why it has no guard.
+pub unsafe extern "C-unwind" fn process(
+    statement: *mut PlannedStmt,
+    text: *const c_char,
+    read_only: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    destination: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    // SAFETY: these are the hook's own arguments.
+    unsafe {
+        let statement = if run::current().is_some() { intercept(statement) } else { statement };
+        if !statement.is_null() {
+            let next = EARLIER.get().utility.unwrap_or(standard_ProcessUtility);
+            next(statement, text, read_only, context, parameters, environment, destination, completion);
+        }
+    }
+}
+
+/// The statement for PostgreSQL to run, or null if the model has run it.
+#[pg_guard]
+unsafe extern "C-unwind" fn intercept(statement: *mut PlannedStmt) -> *mut PlannedStmt {
+    let run = run::asking();
+    // SAFETY: it is a utility statement. A cached one is changed only in a copy.
+    unsafe {
+        let node = (*statement).utilityStmt;
+        run.or_refuse(check(node));
+        match (*node).type_ {
+            NodeTag::T_LockStmt => {
+                let lock = &*node.cast::<pg_sys::LockStmt>();
+                items::<pg_sys::RangeVar>(lock.relations).into_iter().for_each(|name| lock_table(run, lock, name));
+                return std::ptr::null_mut();
+            }
+            NodeTag::T_CallStmt => {
+                // Its arguments are evaluated without being planned.
+                let copy = nodes::copy(statement);
+                let call = &mut *(*(*copy).utilityStmt.cast::<pg_sys::CallStmt>()).funcexpr;
+                call.args = functions::substitute_in(run.bridge, call.args.cast()).cast();
+                guard::check_call(call.funcid);
+                return copy;
+            }
+            NodeTag::T_ConstraintsSetStmt | NodeTag::T_VariableSetStmt => run.local.borrow_mut().is_lasting = true,
+            _ => {}
+        }
+        statement
+    }
+}
+
+unsafe fn lock_table(run: &Run, lock: &pg_sys::LockStmt, name: *mut pg_sys::RangeVar) {
+    let changes = pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE | pg_sys::ACL_TRUNCATE;
+    let enough = match lock.mode as u32 {
+        pg_sys::AccessShareLock => changes | pg_sys::ACL_INSERT | pg_sys::ACL_SELECT,
+        pg_sys::RowShareLock | pg_sys::RowExclusiveLock => changes | pg_sys::ACL_INSERT,
+        _ => changes,
+    };
+    let patience = if lock.nowait { Patience::Fail } else { Patience::Wait };
+    // SAFETY: catalog lookups, under a real lock that blocks no reader or writer.
+    unsafe {
+        let reading = pg_sys::AccessShareLock as i32;
+        let oid = pg_sys::RangeVarGetRelidExtended(name, reading, 0, None, std::ptr::null_mut());
+        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough.into()) != pg_sys::AclResult::ACLCHECK_OK {
+            let message = format!("permission denied for table {}", from_server_cstr((*name).relname));
+            crate::error::raise(&Error::new(ErrorKind::Privilege, message));
+        }
+        let (mut open, mut seen) = (vec![(oid, (*name).inh)], Vec::<Oid>::new());
+        while let Some((oid, with_children)) = open.pop() {
+            if seen.contains(&oid) {
+                continue;
+            }
+            seen.push(oid);
+            let family = if with_children { descendants(oid) } else { vec![oid] };
+            family.into_iter().for_each(|member| run.lock_relation(member, lock.mode as u8, patience));
+            if pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_VIEW {
+                let (view, first) = (pg_sys::relation_open(oid, reading), open.len());
+                nodes::visit(pg_sys::get_view_query(view).cast(), &mut |node, _| {
+                    let entry = cast::<pg_sys::RangeTblEntry>(node, NodeTag::T_RangeTblEntry);
+                    open.extend(entry.filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION).map(|it| (it.relid, it.inh)));
+                });
+                pg_sys::relation_close(view, pg_sys::NoLock as i32);
+                open[first..].reverse();
+            }
+        }
+    }
+}
