@@ -40,8 +40,8 @@ CREATE POLICY own ON detprov._levels USING (owner = detprov._me());
 GRANT SELECT, INSERT, UPDATE, DELETE ON detprov._members, detprov._levels TO PUBLIC;
 
 -- The rows of a role that was dropped without DROP OWNED are no one's, and are not dumped.
-SELECT pg_catalog.pg_extension_config_dump(name, 'WHERE owner::pg_catalog.oid IN (SELECT oid FROM pg_catalog.pg_roles)')
-FROM pg_catalog.unnest('{detprov._members,detprov._levels}'::regclass[]) AS name;
+SELECT pg_catalog.pg_extension_config_dump('detprov._members', 'WHERE owner::oid IN (SELECT oid FROM pg_catalog.pg_roles)');
+SELECT pg_catalog.pg_extension_config_dump('detprov._levels', 'WHERE owner::oid IN (SELECT oid FROM pg_catalog.pg_roles)');
 
 CREATE FUNCTION detprov._follow_owners() RETURNS event_trigger
     AS 'MODULE_PATHNAME', 'follow_owners_wrapper' LANGUAGE c SECURITY DEFINER SET search_path = pg_catalog, pg_temp;

@@ -15,8 +15,15 @@ use crate::query::nodes;
 const MAX_KEYS: usize = pg_sys::INDEX_MAX_KEYS as usize;
 
 unsafe extern "C-unwind" {
-    fn FormIndexDatum(info: *mut pg_sys::IndexInfo, slot: *mut pg_sys::TupleTableSlot, estate: *mut pg_sys::EState, values: *mut Datum, nulls: *mut bool);
-    fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, left: Datum, right: Datum) -> Datum;
+    fn FormIndexDatum(
+        info: *mut pg_sys::IndexInfo,
+        slot: *mut pg_sys::TupleTableSlot,
+        estate: *mut pg_sys::EState,
+        values: *mut Datum,
+        nulls: *mut bool,
+    );
+    fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, left: Datum, right: Datum)
+    -> Datum;
 }
 
 /// One column of a key.
@@ -47,7 +54,12 @@ pub type Values = [Option<Datum>; MAX_KEYS];
 /// It is a bare call, for use under [`catch`].
 pub unsafe fn holds(condition: *mut pg_sys::ExprState, context: *mut pg_sys::ExprContext) -> bool {
     // SAFETY: this is `ExecQual`.
-    unsafe { condition.as_ref().and_then(|state| state.evalfunc).is_none_or(|evaluate| evaluate(condition, context, &mut false).value() & 0xff != 0) }
+    unsafe {
+        condition
+            .as_ref()
+            .and_then(|state| state.evalfunc)
+            .is_none_or(|evaluate| evaluate(condition, context, &mut false).value() & 0xff != 0)
+    }
 }
 
 impl Constraint {
@@ -55,7 +67,12 @@ impl Constraint {
     ///
     /// # Safety
     /// Both relations are open.
-    pub unsafe fn of(bridge: &Bridge, table: pg_sys::Relation, index: pg_sys::Relation, slot: usize) -> Result<Option<Self>> {
+    pub unsafe fn of(
+        bridge: &Bridge,
+        table: pg_sys::Relation,
+        index: pg_sys::Relation,
+        slot: usize,
+    ) -> Result<Option<Self>> {
         // SAFETY: the arrays of an index have an entry for each key column.
         unsafe {
             let form = &*(*index).rd_index;
@@ -78,7 +95,11 @@ impl Constraint {
                     number => columns.get(number as usize - 1).map(|column| column.atttypid),
                 };
                 let mut layout = Layout { length: 0, by_value: false };
-                pg_sys::get_typlenbyval(type_oid.expect("a key column has a type"), &mut layout.length, &mut layout.by_value);
+                pg_sys::get_typlenbyval(
+                    type_oid.expect("a key column has a type"),
+                    &mut layout.length,
+                    &mut layout.by_value,
+                );
                 let operator = pg_sys::palloc0(size_of::<pg_sys::FmgrInfo>()).cast();
                 pg_sys::fmgr_info(*functions.add(at), operator);
                 Part { layout, operator, collation: *(*index).rd_indcollation.add(at) }
@@ -113,7 +134,13 @@ impl Constraint {
             if !holds(self.predicate, context) {
                 return None;
             }
-            FormIndexDatum(self.info, (*context).ecxt_scantuple, estate, values.as_mut_ptr(), nulls.as_mut_ptr());
+            FormIndexDatum(
+                self.info,
+                (*context).ecxt_scantuple,
+                estate,
+                values.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
         }
         Some(std::array::from_fn(|at| (!nulls[at]).then_some(values[at])))
     }
@@ -125,7 +152,9 @@ impl Constraint {
     pub unsafe fn conflict(&self, existing: &Values, key: &[Option<Datum>]) -> bool {
         self.parts.iter().zip(existing.iter().zip(key)).all(|(part, pair)| match pair {
             // SAFETY: both are values of the operator's type.
-            (&Some(left), &Some(right)) => unsafe { FunctionCall2Coll(part.operator, part.collation, left, right).value() & 0xff != 0 },
+            (&Some(left), &Some(right)) => unsafe {
+                FunctionCall2Coll(part.operator, part.collation, left, right).value() & 0xff != 0
+            },
             (left, right) => self.nulls_conflict && left.is_none() && right.is_none(),
         })
     }
@@ -145,11 +174,18 @@ impl Bridge {
                 catch(|| key = constraint.key(self.estate)).map_err(|caught| caught.unless_fatal().error)?;
             }
             let violation = if constraint.is_exclusion { SqlState::EXCLUDED } else { SqlState::DUPLICATE };
-            let key = key.as_ref().map(|key| &key[..constraint.parts.len()]).filter(|key| constraint.binds(key));
-            Ok(key.map(|key| Key { filter: self.key_filter(&table, constraint, key), slot: constraint.slot, violation }))
+            let key =
+                key.as_ref().map(|key| &key[..constraint.parts.len()]).filter(|key| constraint.binds(key));
+            Ok(key.map(|key| Key {
+                filter: self.key_filter(&table, constraint, key),
+                slot: constraint.slot,
+                violation,
+            }))
         };
         let constraints = table.indexes.iter().filter_map(|index| index.constraint.as_ref());
-        let keys: Vec<_> = self.aside(|| undone(|| constraints.map(key_in).filter_map(Result::transpose).collect::<Result<_>>()))?;
+        let keys: Vec<_> = self.aside(|| {
+            undone(|| constraints.map(key_in).filter_map(Result::transpose).collect::<Result<_>>())
+        })?;
         self.filters.keys.borrow_mut().insert(image, keys.clone());
         Ok(keys)
     }

@@ -22,7 +22,11 @@ use crate::query::nodes;
 const BATCH: usize = 4096;
 
 unsafe extern "C-unwind" {
-    fn ExecStoreHeapTuple(tuple: *mut HeapTupleData, slot: *mut pg_sys::TupleTableSlot, free: bool) -> *mut pg_sys::TupleTableSlot;
+    fn ExecStoreHeapTuple(
+        tuple: *mut HeapTupleData,
+        slot: *mut pg_sys::TupleTableSlot,
+        free: bool,
+    ) -> *mut pg_sys::TupleTableSlot;
     fn MemoryContextReset(memory: pg_sys::MemoryContext);
 }
 
@@ -49,12 +53,23 @@ pub struct Filters {
 }
 
 impl Bridge {
-    fn filter(&self, table: &Rc<Table>, kind: u32, definition: Vec<u8>, make: impl FnOnce() -> Test) -> Filter {
+    fn filter(
+        &self,
+        table: &Rc<Table>,
+        kind: u32,
+        definition: Vec<u8>,
+        make: impl FnOnce() -> Test,
+    ) -> Filter {
         let name = (table.oid, kind, definition);
         if let Some(known) = self.filters.all.borrow().get_index_of(&name) {
             return known as Filter;
         }
-        let entry = Entry { table: table.clone(), test: allocating_in(self.memory, make), matches: RefCell::default(), tested: Cell::new(None) };
+        let entry = Entry {
+            table: table.clone(),
+            test: allocating_in(self.memory, make),
+            matches: RefCell::default(),
+            tested: Cell::new(None),
+        };
         self.filters.all.borrow_mut().insert_full(name, Rc::new(entry)).0 as Filter
     }
 
@@ -69,23 +84,32 @@ impl Bridge {
             // Where in a statement a condition stands makes no difference.
             let (mut definition, mut is_location) = (Vec::new(), false);
             for word in text.split_inclusive(|&byte| byte == b' ') {
-                definition.extend(word.iter().skip_while(|byte| is_location && matches!(byte, b'-' | b'0'..=b'9')));
+                definition
+                    .extend(word.iter().skip_while(|byte| is_location && matches!(byte, b'-' | b'0'..=b'9')));
                 is_location = word == b":location ";
             }
             let user = pg_sys::GetUserId();
             self.filter(table, user.to_u32(), definition, || match conditions.is_null() {
                 true => Test::All,
-                false => Test::Condition(pg_sys::ExecInitQual(nodes::copy(conditions), std::ptr::null_mut()), user),
+                false => {
+                    Test::Condition(pg_sys::ExecInitQual(nodes::copy(conditions), std::ptr::null_mut()), user)
+                }
             })
         }
     }
 
     /// The filter of the rows that conflict with a key.
-    pub(super) fn key_filter(&self, table: &Rc<Table>, constraint: &Rc<Constraint>, key: &[Option<Datum>]) -> Filter {
+    pub(super) fn key_filter(
+        &self,
+        table: &Rc<Table>,
+        constraint: &Rc<Constraint>,
+        key: &[Option<Datum>],
+    ) -> Filter {
         // SAFETY: each value is of its part's type, and the copies live as long as the bridge.
         self.briefly(|| unsafe {
             let parts = || constraint.parts.iter().map(|part| part.layout).zip(key);
-            let values: Vec<_> = parts().map(|(layout, value)| (layout, value.map(|value| plain(value, layout)))).collect();
+            let values: Vec<_> =
+                parts().map(|(layout, value)| (layout, value.map(|value| plain(value, layout)))).collect();
             let mut definition = vec![constraint.slot];
             for (layout, value) in &values {
                 definition.push(value.is_some().into());
@@ -101,12 +125,18 @@ impl Bridge {
                 std::ptr::copy_nonoverlapping(bytes.as_ptr(), copy.cast(), bytes.len());
                 Some(copy.into())
             };
-            self.filter(table, 0, definition, || Test::Key(constraint.clone(), values.iter().map(copy).collect()))
+            self.filter(table, 0, definition, || {
+                Test::Key(constraint.clone(), values.iter().map(copy).collect())
+            })
         })
     }
 
     /// Reads the images that pass a filter, once those not yet tested have been.
-    pub(super) fn with_matches<T>(&self, filter: Filter, read: impl FnOnce(&RoaringBitmap) -> T) -> Result<T> {
+    pub(super) fn with_matches<T>(
+        &self,
+        filter: Filter,
+        read: impl FnOnce(&RoaringBitmap) -> T,
+    ) -> Result<T> {
         let entry = self.filters.all.borrow()[filter as usize].clone();
         let written = entry.table.written.borrow().len();
         if entry.tested.get() != Some(written) {
@@ -137,7 +167,9 @@ impl Bridge {
                 while verdicts.len() < batch.len() {
                     self.aside(|| undone(|| self.evaluate(entry, &mut tuples, &mut verdicts)));
                 }
-                passed.extend(batch.iter().zip(verdicts).filter(|(_, passes)| *passes).map(|(image, _)| image.0));
+                passed.extend(
+                    batch.iter().zip(verdicts).filter(|(_, passes)| *passes).map(|(image, _)| image.0),
+                );
             }
             entry.matches.borrow_mut().extend(passed.drain(..));
         }
@@ -160,7 +192,9 @@ impl Bridge {
                     verdicts.push(match &entry.test {
                         Test::All => true,
                         Test::Condition(condition, _) => holds(*condition, context),
-                        Test::Key(constraint, key) => constraint.key(self.estate).is_some_and(|own| constraint.conflict(&own, key)),
+                        Test::Key(constraint, key) => {
+                            constraint.key(self.estate).is_some_and(|own| constraint.conflict(&own, key))
+                        }
                     });
                 }
             })
@@ -176,7 +210,11 @@ impl Bridge {
     ///
     /// # Safety
     /// The tuple is of the table, and outlives its use.
-    pub(super) unsafe fn present(&self, table: &Table, tuple: &mut HeapTupleData) -> *mut pg_sys::ExprContext {
+    pub(super) unsafe fn present(
+        &self,
+        table: &Table,
+        tuple: &mut HeapTupleData,
+    ) -> *mut pg_sys::ExprContext {
         // SAFETY: the caller's promise.
         unsafe {
             let context = pg_sys::MakePerTupleExprContext(self.estate);

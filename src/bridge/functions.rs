@@ -24,7 +24,10 @@ enum Kind {
     CurrentValue,
     LastValue,
     SetValue,
-    Advisory { shared: bool, patience: Patience },
+    Advisory {
+        shared: bool,
+        patience: Patience,
+    },
     Uuid,
     Clock,
     TimeOfDay,
@@ -76,13 +79,23 @@ pub unsafe fn substitute_in(bridge: &Bridge, node: *mut Node) -> *mut Node {
 unsafe fn replacement(bridge: &Bridge, node: *mut Node) -> Option<*mut Node> {
     // SAFETY: the node is valid. The executor does not compare a call with the function's declaration.
     unsafe {
-        let constant = |value: u32| pg_sys::makeConst(pg_sys::OIDOID, -1, Oid::INVALID, 4, value.into(), false, true).cast::<Node>();
+        let constant = |value: u32| {
+            pg_sys::makeConst(pg_sys::OIDOID, -1, Oid::INVALID, 4, value.into(), false, true).cast::<Node>()
+        };
         let call = |function, result, collation, arguments: Vec<*mut Node>| {
             let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-            Some(pg_sys::makeFuncExpr(function, result, nodes::list(arguments), collation, Oid::INVALID, form).cast())
+            Some(
+                pg_sys::makeFuncExpr(function, result, nodes::list(arguments), collation, Oid::INVALID, form)
+                    .cast(),
+            )
         };
         if let Some(identity) = cast::<pg_sys::NextValueExpr>(node, NodeTag::T_NextValueExpr) {
-            return call(bridge.stand_in, identity.typeId, Oid::INVALID, vec![constant(0), constant(identity.seqid.to_u32())]);
+            return call(
+                bridge.stand_in,
+                identity.typeId,
+                Oid::INVALID,
+                vec![constant(0), constant(identity.seqid.to_u32())],
+            );
         }
         let original = cast::<pg_sys::FuncExpr>(node, NodeTag::T_FuncExpr)?;
         let function = Function::of(original.funcid);
@@ -90,10 +103,14 @@ unsafe fn replacement(bridge: &Bridge, node: *mut Node) -> Option<*mut Node> {
         match KINDS[place].1 {
             Kind::Uuid if function.is_compiled() && function.arguments == 0 => {}
             _ if !function.is_built_in => return None,
-            Kind::Clock => return call(pg_sys::F_NOW.into(), original.funcresulttype, Oid::INVALID, Vec::new()),
+            Kind::Clock => {
+                return call(pg_sys::F_NOW.into(), original.funcresulttype, Oid::INVALID, Vec::new());
+            }
             _ => {}
         }
-        let arguments = [constant(place as u32)].into_iter().chain(items(substitute_in(bridge, original.args.cast()).cast()));
+        let arguments = [constant(place as u32)]
+            .into_iter()
+            .chain(items(substitute_in(bridge, original.args.cast()).cast()));
         call(bridge.stand_in, original.funcresulttype, original.funccollid, arguments.collect())
     }
 }
@@ -126,10 +143,15 @@ fn evaluate(run: &Run, kind: Kind, arguments: &[Datum]) -> Option<Datum> {
     let number = |at: usize| arguments[at].value() as i64;
     let sequence = || Oid::from(number(0) as u32);
     match kind {
-        Kind::NextValue | Kind::Identity => sequences::next_value(run, sequence(), kind == Kind::NextValue).into_datum(),
+        Kind::NextValue | Kind::Identity => {
+            sequences::next_value(run, sequence(), kind == Kind::NextValue).into_datum()
+        }
         Kind::CurrentValue => sequences::current_value(run, Some(sequence())).into_datum(),
         Kind::LastValue => sequences::current_value(run, None).into_datum(),
-        Kind::SetValue => sequences::set_value(run, sequence(), number(1), arguments.len() < 3 || number(2) & 1 == 1).into_datum(),
+        Kind::SetValue => {
+            sequences::set_value(run, sequence(), number(1), arguments.len() < 3 || number(2) & 1 == 1)
+                .into_datum()
+        }
         Kind::Advisory { shared, patience } => {
             let key = match arguments.len() {
                 1 => Resource::Advisory(number(0), false),
@@ -142,9 +164,17 @@ fn evaluate(run: &Run, kind: Kind, arguments: &[Datum]) -> Option<Datum> {
         Kind::Uuid => uuid(run).into_datum(),
         // SAFETY: `to_char` takes a timestamp and a format, and returns text.
         Kind::TimeOfDay => unsafe {
-            let (now, format) = (pg_sys::GetCurrentTransactionStartTimestamp(), Text::from("Dy Mon DD HH24:MI:SS.US YYYY TZ"));
+            let (now, format) = (
+                pg_sys::GetCurrentTransactionStartTimestamp(),
+                Text::from("Dy Mon DD HH24:MI:SS.US YYYY TZ"),
+            );
             let function = pg_sys::F_TO_CHAR_TIMESTAMPTZ_TEXT.into();
-            Some(pg_sys::OidFunctionCall2Coll(function, pg_sys::DEFAULT_COLLATION_OID, now.into(), format.into_datum()?))
+            Some(pg_sys::OidFunctionCall2Coll(
+                function,
+                pg_sys::DEFAULT_COLLATION_OID,
+                now.into(),
+                format.into_datum()?,
+            ))
         },
         // A sleep is there to let others in, which they can do at row grain.
         Kind::Sleep if run.context.boundaries => Some(run.ask(Request::Boundary)).map(|_| Datum::null()),
@@ -171,11 +201,24 @@ unsafe fn set_config(run: &Run, arguments: &[Option<Datum>]) -> Option<Datum> {
     // SAFETY: the arguments are two texts and a Boolean. The statement's rollback restores the setting.
     unsafe {
         let text = |at: usize| arguments[at].and_then(|value| Text::from_datum(value, false));
-        let name = text(0).unwrap_or_else(|| raise(&Error::new(ErrorKind::NullValue, "SET requires parameter name")));
-        run.or_refuse(utility::check_setting(&name, arguments[2].is_some_and(|local| local.value() & 1 == 1)));
+        let name = text(0)
+            .unwrap_or_else(|| raise(&Error::new(ErrorKind::NullValue, "SET requires parameter name")));
+        run.or_refuse(utility::check_setting(
+            &name,
+            arguments[2].is_some_and(|local| local.value() & 1 == 1),
+        ));
         let value = text(1).unwrap_or_default();
         let (c_name, c_value) = (text::to_server(&name), text::to_server(&value));
-        pg_sys::set_config_option(c_name.as_ptr(), c_value.as_ptr(), PGC_USERSET, PGC_S_SESSION, GUC_ACTION_LOCAL, true, 0, false);
+        pg_sys::set_config_option(
+            c_name.as_ptr(),
+            c_value.as_ptr(),
+            PGC_USERSET,
+            PGC_S_SESSION,
+            GUC_ACTION_LOCAL,
+            true,
+            0,
+            false,
+        );
         run.local.borrow_mut().is_lasting = true;
         value.into_datum()
     }

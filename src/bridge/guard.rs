@@ -61,7 +61,8 @@ impl Function {
     }
 
     fn is_revealing(&self) -> bool {
-        let matches = |name: &&str| if name.ends_with('_') { self.name.starts_with(name) } else { self.name == *name };
+        let matches =
+            |name: &&str| if name.ends_with('_') { self.name.starts_with(name) } else { self.name == *name };
         self.is_built_in && REVEALING.iter().any(matches)
     }
 
@@ -85,7 +86,10 @@ pub extern "C-unwind" fn check_call(oid: Oid) {
             "Its result or its effect lies outside the tables, sequences and locks that the model keeps.",
         ));
     }
-    if function.is_transparent() && !function.is_built_in && function.volatility == pg_sys::PROVOLATILE_IMMUTABLE {
+    if function.is_transparent()
+        && !function.is_built_in
+        && function.volatility == pg_sys::PROVOLATILE_IMMUTABLE
+    {
         run.planning.set(run.planning.get().map(|(level, _)| (level, true)));
     } else {
         run.bridge.harmless.borrow_mut().insert(oid);
@@ -97,14 +101,17 @@ pub fn is_pure(oid: Oid) -> bool {
     let function = Function::of(oid);
     let reads_more = function.name == "current_setting" || function.name.contains("_to_xml");
     function.is_compiled()
-        && (function.volatility == pg_sys::PROVOLATILE_IMMUTABLE || function.is_built_in && function.is_harmless() && !reads_more)
+        && (function.volatility == pg_sys::PROVOLATILE_IMMUTABLE
+            || function.is_built_in && function.is_harmless() && !reads_more)
 }
 
 /// Whether it is a SQL function whose body has to be planned as a query of its own.
 #[pg_guard]
 pub extern "C-unwind" fn hides_a_query(oid: Oid) -> bool {
     let function = Function::of(oid);
-    function.language == "sql" && !function.is_built_in && (function.returns_set || function.volatility != pg_sys::PROVOLATILE_IMMUTABLE)
+    function.language == "sql"
+        && !function.is_built_in
+        && (function.returns_set || function.volatility != pg_sys::PROVOLATILE_IMMUTABLE)
 }
 
 /// Whether a node itself calls a function that passes a test.
@@ -128,7 +135,12 @@ pub unsafe fn calls_any(node: *mut Node, test: fn(Oid) -> bool) -> bool {
 /// It is open, and nothing invalidates it while they are read.
 pub unsafe fn triggers<'a>(relation: pg_sys::Relation) -> &'a [pg_sys::Trigger] {
     // SAFETY: the caller's promise.
-    unsafe { (*relation).trigdesc.as_ref().map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize)) }
+    unsafe {
+        (*relation)
+            .trigdesc
+            .as_ref()
+            .map_or(&[], |all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+    }
 }
 
 /// Refuses a write to a relation with a trigger that could do anything. No hook sees a trigger being called.
@@ -141,9 +153,12 @@ pub fn check_triggers(oid: Oid) -> Result<()> {
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);
         functions
     };
-    let is_known = |it: &Function| it.is_transparent() || it.is_built_in || it.is_compiled() && it.name == "moddatetime";
+    let is_known =
+        |it: &Function| it.is_transparent() || it.is_built_in || it.is_compiled() && it.name == "moddatetime";
     match functions.into_iter().map(Function::of).find(|function| !is_known(function)) {
-        Some(function) => Err(refusal(format!("trigger function {}(), in language {},", function.name, function.language))),
+        Some(function) => {
+            Err(refusal(format!("trigger function {}(), in language {},", function.name, function.language)))
+        }
         None => Ok(()),
     }
 }
@@ -160,7 +175,13 @@ pub unsafe fn check_query(query: *mut Query) -> Result<()> {
             NodeTag::T_CurrentOfExpr => refused = Some("WHERE CURRENT OF"),
             NodeTag::T_TableSampleClause => refused = Some("TABLESAMPLE"),
             NodeTag::T_Var if (-5..0).contains(&(*node.cast::<pg_sys::Var>()).varattno) => {
-                let names = ["system column ctid", "system column xmin", "system column cmin", "system column xmax", "system column cmax"];
+                let names = [
+                    "system column ctid",
+                    "system column xmin",
+                    "system column cmin",
+                    "system column xmax",
+                    "system column cmax",
+                ];
                 refused = Some(names[(-(*node.cast::<pg_sys::Var>()).varattno - 1) as usize]);
             }
             _ => {}
@@ -180,14 +201,19 @@ pub unsafe fn ignores_order(query: *mut Query) -> bool {
         !nodes::any(query.cast(), &mut |node, _| {
             if let Some(query) = cast::<Query>(node, NodeTag::T_Query) {
                 let is_limited = !query.limitCount.is_null() || !query.limitOffset.is_null();
-                return is_limited || query.hasWindowFuncs || query.hasDistinctOn || query.hasModifyingCTE || !query.rowMarks.is_null();
+                return is_limited
+                    || query.hasWindowFuncs
+                    || query.hasDistinctOn
+                    || query.hasModifyingCTE
+                    || !query.rowMarks.is_null();
             }
             if let Some(aggregate) = cast::<pg_sys::Aggref>(node, NodeTag::T_Aggref) {
                 let function = Function::of(aggregate.aggfnoid);
                 let rounds = [pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&aggregate.aggtype);
                 return rounds || !function.is_built_in || !COMMUTATIVE.contains(&function.name.as_str());
             }
-            cast::<pg_sys::SubLink>(node, NodeTag::T_SubLink).is_some_and(|it| it.subLinkType == pg_sys::SubLinkType::ARRAY_SUBLINK)
+            cast::<pg_sys::SubLink>(node, NodeTag::T_SubLink)
+                .is_some_and(|it| it.subLinkType == pg_sys::SubLinkType::ARRAY_SUBLINK)
                 || calls_any(node, |function| !is_pure(function))
         })
     }

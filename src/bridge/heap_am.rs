@@ -6,9 +6,14 @@ use std::ffi::c_int;
 use std::rc::Rc;
 use std::sync::OnceLock;
 
-use detprov_txn::host::{Answer, Attempt, Change, Columns, NewRow, Patience, Request, RowLock, RowMode, Version};
+use detprov_txn::host::{
+    Answer, Attempt, Change, Columns, NewRow, Patience, Request, RowLock, RowMode, Version,
+};
 use pgrx::pg_guard;
-use pgrx::pg_sys::{self, CommandId, ItemPointer, LockTupleMode, Relation, Snapshot, TM_FailureData, TM_Result, TableScanDesc, TupleTableSlot};
+use pgrx::pg_sys::{
+    self, CommandId, ItemPointer, LockTupleMode, Relation, Snapshot, TM_FailureData, TM_Result,
+    TableScanDesc, TupleTableSlot,
+};
 
 use super::reply::values_in;
 use super::run::{Phase, Run, asking};
@@ -61,7 +66,8 @@ unsafe fn store(run: &Run, table: &Table, version: Version, slot: *mut TupleTabl
         pg_sys::ExecForceStoreHeapTuple(&mut tuple, slot, false);
         if (*slot).tts_ops != &raw const pg_sys::TTSOpsVirtual {
             let header = &mut *(*pg_sys::ExecFetchSlotHeapTuple(slot, true, std::ptr::null_mut())).t_data;
-            header.t_choice.t_heap.t_xmin = if is_own { pg_sys::GetTopTransactionId() } else { pg_sys::FrozenTransactionId };
+            header.t_choice.t_heap.t_xmin =
+                if is_own { pg_sys::GetTopTransactionId() } else { pg_sys::FrozenTransactionId };
         }
         ((*slot).tts_tid, (*slot).tts_tableOid) = (tuple.t_self, table.oid);
     }
@@ -77,7 +83,14 @@ struct Cursor {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn scan_begin(relation: Relation, snapshot: Snapshot, keys: c_int, _: *mut pg_sys::ScanKeyData, _: pg_sys::ParallelTableScanDesc, flags: u32) -> TableScanDesc {
+unsafe extern "C-unwind" fn scan_begin(
+    relation: Relation,
+    snapshot: Snapshot,
+    keys: c_int,
+    _keys: *mut pg_sys::ScanKeyData,
+    _parallel: pg_sys::ParallelTableScanDesc,
+    flags: u32,
+) -> TableScanDesc {
     let run = asking();
     // SAFETY: zero is a valid value of every field.
     unsafe {
@@ -85,7 +98,8 @@ unsafe extern "C-unwind" fn scan_begin(relation: Relation, snapshot: Snapshot, k
             run.refuse(guard::refusal("a scan that is not sequential, such as TABLESAMPLE,"));
         }
         let cursor = pg_sys::palloc0(size_of::<Cursor>()).cast::<Cursor>();
-        ((*cursor).base.rs_rd, (*cursor).base.rs_snapshot, (*cursor).base.rs_flags) = (relation, snapshot, flags);
+        ((*cursor).base.rs_rd, (*cursor).base.rs_snapshot, (*cursor).base.rs_flags) =
+            (relation, snapshot, flags);
         run.cursors.borrow_mut().remove(&cursor.addr());
         cursor.cast()
     }
@@ -97,7 +111,14 @@ unsafe extern "C-unwind" fn scan_end(scan: TableScanDesc) {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn scan_rescan(scan: TableScanDesc, _: *mut pg_sys::ScanKeyData, _: bool, _: bool, _: bool, _: bool) {
+unsafe extern "C-unwind" fn scan_rescan(
+    scan: TableScanDesc,
+    _keys: *mut pg_sys::ScanKeyData,
+    _set: bool,
+    _strategy: bool,
+    _sync: bool,
+    _by_page: bool,
+) {
     // SAFETY: `scan_begin` made it.
     let cursor = unsafe { &mut *scan.cast::<Cursor>() };
     cursor.position = 0;
@@ -107,7 +128,11 @@ unsafe extern "C-unwind" fn scan_rescan(scan: TableScanDesc, _: *mut pg_sys::Sca
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn scan_next(scan: TableScanDesc, direction: pg_sys::ScanDirection::Type, slot: *mut TupleTableSlot) -> bool {
+unsafe extern "C-unwind" fn scan_next(
+    scan: TableScanDesc,
+    direction: pg_sys::ScanDirection::Type,
+    slot: *mut TupleTableSlot,
+) -> bool {
     pgrx::check_for_interrupts!();
     // SAFETY: `scan_begin` made it.
     unsafe {
@@ -132,14 +157,20 @@ unsafe extern "C-unwind" fn scan_next(scan: TableScanDesc, direction: pg_sys::Sc
 /// The numbers of the versions that a scan gives.
 unsafe fn list(run: &Run, table: &Rc<Table>, cursor: &mut Cursor, slot: *mut TupleTableSlot) -> Rc<[u32]> {
     match run.planning.get() {
-        Some((_, true)) => run.refuse(guard::refusal("a function that reads a table although it is declared immutable")),
+        Some((_, true)) => {
+            run.refuse(guard::refusal("a function that reads a table although it is declared immutable"))
+        }
         // The planner calls a stable function only to estimate, and a cached plan would not call it again.
         Some(_) => return table.loaded().unwrap_or_default().collect(),
-        None if run.phase.get() == Phase::Lineage => return run.local.borrow().given.get(&table.oid).into_iter().flatten().collect(),
+        None if run.phase.get() == Phase::Lineage => {
+            return run.local.borrow().given.get(&table.oid).into_iter().flatten().collect();
+        }
         None => {}
     }
     // SAFETY: the slot is a running scan's, and `scan_begin` checked the snapshot.
-    let ((scan, varies), view) = unsafe { (scans::describe(run, table, scans::node_of(run, slot)), run.view(cursor.base.rs_snapshot)) };
+    let ((scan, varies), view) = unsafe {
+        (scans::describe(run, table, scans::node_of(run, slot)), run.view(cursor.base.rs_snapshot))
+    };
     let key = (scan, view.expect("the snapshot is an ordinary one"));
     cursor.varies = varies;
     if let Some(known) = run.local.borrow().listings.get(&key) {
@@ -148,7 +179,9 @@ unsafe fn list(run: &Run, table: &Rc<Table>, cursor: &mut Cursor, slot: *mut Tup
     let Answer::Rows(rows) = run.ask(Request::Scan(key.0, key.1)) else { unreachable!("a scan gets rows") };
     let shown = |image: &u32| rows.hidden.binary_search(&detprov_txn::host::Image(*image)).is_err();
     let initial = table.loaded().unwrap_or_default();
-    let listed = run.bridge.with_matches(scan.filter, |matches| matches.range(initial).filter(shown).collect::<Vec<_>>());
+    let listed = run
+        .bridge
+        .with_matches(scan.filter, |matches| matches.range(initial).filter(shown).collect::<Vec<_>>());
     let mut listed = run.or_refuse(listed);
     listed.extend(rows.written.iter().map(|&version| run.bridge.number(version)));
     let (listed, mut local) = (Rc::<[u32]>::from(listed), run.local.borrow_mut());
@@ -163,7 +196,8 @@ unsafe fn list(run: &Run, table: &Rc<Table>, cursor: &mut Cursor, slot: *mut Tup
 unsafe extern "C-unwind" fn fetch_begin(relation: Relation) -> *mut pg_sys::IndexFetchTableData {
     // SAFETY: the struct has the one field.
     unsafe {
-        let fetch = pg_sys::palloc0(size_of::<pg_sys::IndexFetchTableData>()).cast::<pg_sys::IndexFetchTableData>();
+        let fetch =
+            pg_sys::palloc0(size_of::<pg_sys::IndexFetchTableData>()).cast::<pg_sys::IndexFetchTableData>();
         (*fetch).rel = relation;
         fetch
     }
@@ -172,7 +206,14 @@ unsafe extern "C-unwind" fn fetch_begin(relation: Relation) -> *mut pg_sys::Inde
 extern "C-unwind" fn fetch_end(_: *mut pg_sys::IndexFetchTableData) {}
 
 #[pg_guard]
-unsafe extern "C-unwind" fn fetch_by_index(fetch: *mut pg_sys::IndexFetchTableData, tid: ItemPointer, snapshot: Snapshot, slot: *mut TupleTableSlot, again: *mut bool, all_dead: *mut bool) -> bool {
+unsafe extern "C-unwind" fn fetch_by_index(
+    fetch: *mut pg_sys::IndexFetchTableData,
+    tid: ItemPointer,
+    snapshot: Snapshot,
+    slot: *mut TupleTableSlot,
+    again: *mut bool,
+    all_dead: *mut bool,
+) -> bool {
     // SAFETY: the module's contract.
     unsafe {
         let (run, table) = reach((*fetch).rel);
@@ -181,11 +222,14 @@ unsafe extern "C-unwind" fn fetch_by_index(fetch: *mut pg_sys::IndexFetchTableDa
         all_dead.as_mut().into_iter().for_each(|all_dead| *all_dead = false);
         if (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_DIRTY {
             // The model has done any waiting already, so the executor must find no one to wait for.
-            ((*snapshot).xmin, (*snapshot).xmax) = (pg_sys::InvalidTransactionId, pg_sys::InvalidTransactionId);
+            ((*snapshot).xmin, (*snapshot).xmax) =
+                (pg_sys::InvalidTransactionId, pg_sys::InvalidTransactionId);
             (*snapshot).speculativeToken = 0;
         } else {
             // A deferred check looks for its row.
-            let Answer::Found(Some(live)) = run.ask(Request::Follow(table.oid.to_u32(), version)) else { return false };
+            let Answer::Found(Some(live)) = run.ask(Request::Follow(table.oid.to_u32(), version)) else {
+                return false;
+            };
             (version, *tid) = (live, run.bridge.tid(live));
             run.local.borrow_mut().subject = Some((live, false));
         }
@@ -195,7 +239,12 @@ unsafe extern "C-unwind" fn fetch_by_index(fetch: *mut pg_sys::IndexFetchTableDa
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn fetch(relation: Relation, tid: ItemPointer, snapshot: Snapshot, slot: *mut TupleTableSlot) -> bool {
+unsafe extern "C-unwind" fn fetch(
+    relation: Relation,
+    tid: ItemPointer,
+    snapshot: Snapshot,
+    slot: *mut TupleTableSlot,
+) -> bool {
     // SAFETY: the module's contract.
     unsafe {
         let (run, table) = reach(relation);
@@ -205,12 +254,19 @@ unsafe extern "C-unwind" fn fetch(relation: Relation, tid: ItemPointer, snapshot
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn is_visible(relation: Relation, slot: *mut TupleTableSlot, snapshot: Snapshot) -> bool {
+unsafe extern "C-unwind" fn is_visible(
+    relation: Relation,
+    slot: *mut TupleTableSlot,
+    snapshot: Snapshot,
+) -> bool {
     // SAFETY: the module's contract.
     unsafe {
         let (run, table) = reach(relation);
-        let request = || Request::Visible(table.oid.to_u32(), run.bridge.version_at((*slot).tts_tid), run.view(snapshot));
-        (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_ANY || run.ask(request()) == Answer::Flag(true)
+        let request = || {
+            Request::Visible(table.oid.to_u32(), run.bridge.version_at((*slot).tts_tid), run.view(snapshot))
+        };
+        (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_ANY
+            || run.ask(request()) == Answer::Flag(true)
     }
 }
 
@@ -232,24 +288,44 @@ unsafe fn written(run: &Run, table: &Table, version: Version, slot: *mut TupleTa
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn insert(relation: Relation, slot: *mut TupleTableSlot, command: CommandId, _: c_int, _: *mut pg_sys::BulkInsertStateData) {
+unsafe extern "C-unwind" fn insert(
+    relation: Relation,
+    slot: *mut TupleTableSlot,
+    command: CommandId,
+    _options: c_int,
+    _bulk: *mut pg_sys::BulkInsertStateData,
+) {
     // SAFETY: the module's contract.
     unsafe {
         let (run, table) = reach(relation);
         let request = Request::Insert(table.oid.to_u32(), new_row(run, &table, slot), run.command(command));
-        let Answer::Found(Some(version)) = run.ask(request) else { unreachable!("an insert gets its version") };
+        let Answer::Found(Some(version)) = run.ask(request) else {
+            unreachable!("an insert gets its version")
+        };
         written(run, &table, version, slot);
     }
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn insert_speculative(relation: Relation, slot: *mut TupleTableSlot, command: CommandId, options: c_int, state: *mut pg_sys::BulkInsertStateData, _: u32) {
+unsafe extern "C-unwind" fn insert_speculative(
+    relation: Relation,
+    slot: *mut TupleTableSlot,
+    command: CommandId,
+    options: c_int,
+    state: *mut pg_sys::BulkInsertStateData,
+    _token: u32,
+) {
     // SAFETY: the module's contract.
     unsafe { insert(relation, slot, command, options, state) }
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn complete_speculative(_: Relation, slot: *mut TupleTableSlot, _: u32, succeeded: bool) {
+unsafe extern "C-unwind" fn complete_speculative(
+    _relation: Relation,
+    slot: *mut TupleTableSlot,
+    _token: u32,
+    succeeded: bool,
+) {
     if !succeeded {
         let run = asking();
         // SAFETY: the module's contract.
@@ -260,29 +336,56 @@ unsafe extern "C-unwind" fn complete_speculative(_: Relation, slot: *mut TupleTa
 }
 
 /// Tells the executor what became of an attempt on a version, and returns the version that it ended at.
-unsafe fn report(run: &Run, answer: &Answer, asked: Version, failure: *mut TM_FailureData) -> (TM_Result::Type, Version) {
+unsafe fn report(
+    run: &Run,
+    answer: &Answer,
+    asked: Version,
+    failure: *mut TM_FailureData,
+) -> (TM_Result::Type, Version) {
     let &Answer::Row(attempt, version) = answer else { unreachable!("a row is asked for") };
     let (result, command) = match attempt {
         Attempt::Granted => (TM_Result::TM_Ok, None),
         Attempt::Invisible => (TM_Result::TM_Invisible, None),
-        Attempt::SelfModified(command) => (TM_Result::TM_SelfModified, Some(run.local.borrow().first_command + command - 1)),
+        Attempt::SelfModified(command) => {
+            (TM_Result::TM_SelfModified, Some(run.local.borrow().first_command + command - 1))
+        }
         Attempt::Updated => (TM_Result::TM_Updated, None),
         Attempt::Deleted => (TM_Result::TM_Deleted, None),
         Attempt::Skipped => (TM_Result::TM_WouldBlock, None),
     };
     let (ctid, cmax) = (run.bridge.tid(asked), command.unwrap_or(CommandId::MAX));
     // SAFETY: the module's contract.
-    unsafe { ((*failure).ctid, (*failure).xmax, (*failure).cmax) = (ctid, pg_sys::InvalidTransactionId, cmax) };
+    unsafe {
+        ((*failure).ctid, (*failure).xmax, (*failure).cmax) = (ctid, pg_sys::InvalidTransactionId, cmax)
+    };
     (result, version)
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn delete(relation: Relation, tid: ItemPointer, command: CommandId, _: Snapshot, crosscheck: Snapshot, _: bool, failure: *mut TM_FailureData, moves: bool) -> TM_Result::Type {
+unsafe extern "C-unwind" fn delete(
+    relation: Relation,
+    tid: ItemPointer,
+    command: CommandId,
+    _snapshot: Snapshot,
+    crosscheck: Snapshot,
+    _wait: bool,
+    failure: *mut TM_FailureData,
+    moves: bool,
+) -> TM_Result::Type {
     // SAFETY: the module's contract.
     unsafe {
         let (run, table) = reach(relation);
-        let (old, command, crosscheck) = (run.bridge.version_at(*tid), run.command(command), run.view(crosscheck));
-        let change = Change { table: table.oid.to_u32(), old, new: None, moves, mode: RowMode::Update, command, crosscheck };
+        let (old, command, crosscheck) =
+            (run.bridge.version_at(*tid), run.command(command), run.view(crosscheck));
+        let change = Change {
+            table: table.oid.to_u32(),
+            old,
+            new: None,
+            moves,
+            mode: RowMode::Update,
+            command,
+            crosscheck,
+        };
         report(run, &run.ask(Request::Change(change)), old, failure).0
     }
 }
@@ -298,9 +401,9 @@ unsafe extern "C-unwind" fn update(
     tid: ItemPointer,
     slot: *mut TupleTableSlot,
     command: CommandId,
-    _: Snapshot,
+    _snapshot: Snapshot,
     crosscheck: Snapshot,
-    _: bool,
+    _wait: bool,
     failure: *mut TM_FailureData,
     lock_mode: *mut LockTupleMode::Type,
     update_indexes: *mut UpdateIndexes,
@@ -315,12 +418,21 @@ unsafe extern "C-unwind" fn update(
         new.columns = scans::assigned(run, table.oid) | columns(changed.iter().copied());
         let mode = if touches(&table.key_columns) { RowMode::Update } else { RowMode::NoKeyUpdate };
         let (command, crosscheck) = (run.command(command), run.view(crosscheck));
-        let change = Change { table: table.oid.to_u32(), old, new: Some(new), moves: false, mode, command, crosscheck };
+        let change = Change {
+            table: table.oid.to_u32(),
+            old,
+            new: Some(new),
+            moves: false,
+            mode,
+            command,
+            crosscheck,
+        };
         let (result, version) = report(run, &run.ask(Request::Change(change)), old, failure);
         if result == TM_Result::TM_Ok {
             written(run, &table, version, slot);
         }
-        (*lock_mode, *update_indexes) = (mode as LockTupleMode::Type, UpdateIndexes::from(result == TM_Result::TM_Ok && !new.heap_only));
+        (*lock_mode, *update_indexes) =
+            (mode as LockTupleMode::Type, UpdateIndexes::from(result == TM_Result::TM_Ok && !new.heap_only));
         result
     }
 }
@@ -329,7 +441,7 @@ unsafe extern "C-unwind" fn update(
 unsafe extern "C-unwind" fn lock(
     relation: Relation,
     tid: ItemPointer,
-    _: Snapshot,
+    _snapshot: Snapshot,
     slot: *mut TupleTableSlot,
     command: CommandId,
     mode: LockTupleMode::Type,
@@ -344,7 +456,14 @@ unsafe extern "C-unwind" fn lock(
     unsafe {
         let (run, table) = reach(relation);
         let asked = run.bridge.version_at(*tid);
-        let lock = RowLock { table: table.oid.to_u32(), version: asked, mode, patience, chase, command: run.command(command) };
+        let lock = RowLock {
+            table: table.oid.to_u32(),
+            version: asked,
+            mode,
+            patience,
+            chase,
+            command: run.command(command),
+        };
         let (result, version) = report(run, &run.ask(Request::LockRow(lock)), asked, failure);
         store(run, &table, version, slot);
         (*tid, (*failure).ctid, (*failure).traversed) = ((*slot).tts_tid, (*slot).tts_tid, version != asked);

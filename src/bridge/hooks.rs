@@ -16,7 +16,12 @@ use super::{functions, guard, session, utility};
 use crate::query::{lineage_query, nodes};
 
 unsafe extern "C-unwind" {
-    fn standard_planner(query: *mut Query, text: *const c_char, options: c_int, parameters: ParamListInfo) -> *mut PlannedStmt;
+    fn standard_planner(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: ParamListInfo,
+    ) -> *mut PlannedStmt;
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
 }
 
@@ -74,7 +79,12 @@ pub fn install() {
     });
 }
 
-unsafe extern "C-unwind" fn plan(mut query: *mut Query, text: *const c_char, mut options: c_int, parameters: ParamListInfo) -> *mut PlannedStmt {
+unsafe extern "C-unwind" fn plan(
+    mut query: *mut Query,
+    text: *const c_char,
+    mut options: c_int,
+    parameters: ParamListInfo,
+) -> *mut PlannedStmt {
     // SAFETY: these are the planner's own arguments.
     unsafe {
         let run = run::current();
@@ -91,18 +101,23 @@ unsafe extern "C-unwind" fn plan(mut query: *mut Query, text: *const c_char, mut
 
 /// The query to plan in place of this one.
 #[pg_guard]
-unsafe extern "C-unwind" fn prepare(mut query: *mut Query) -> *mut Query {
-    let run = run::asking();
+unsafe extern "C-unwind" fn prepare(given: *mut Query) -> *mut Query {
+    let (run, mut query) = (run::asking(), given);
     // SAFETY: the query is analysed and rewritten.
     unsafe {
         run.or_refuse(guard::check_query(query));
-        let is_own = run.planning.get().is_none() && run.queries.borrow().is_empty() && run.local.borrow().is_query;
+        let is_own =
+            run.planning.get().is_none() && run.queries.borrow().is_empty() && run.local.borrow().is_query;
         if is_own && run.phase.get() == Phase::Lineage {
             query = lineage_query(query).unwrap_or(query);
         } else if is_own {
             // A rule can make several queries of one statement.
-            let is_select = run.local.borrow().shape.is_none() && (*query).commandType == pg_sys::CmdType::CMD_SELECT;
-            let shape = Shape { has_lineage: is_select && lineage_query(query).is_some(), ignores_order: is_select && guard::ignores_order(query) };
+            let is_select =
+                run.local.borrow().shape.is_none() && (*query).commandType == pg_sys::CmdType::CMD_SELECT;
+            let shape = Shape {
+                has_lineage: is_select && lineage_query(query).is_some(),
+                ignores_order: is_select && guard::ignores_order(query),
+            };
             run.local.borrow_mut().shape = Some(shape);
         }
         run.planning.set(run.planning.get().or(Some((pg_sys::GetCurrentTransactionNestLevel(), false))));
@@ -110,7 +125,12 @@ unsafe extern "C-unwind" fn prepare(mut query: *mut Query) -> *mut Query {
     }
 }
 
-unsafe extern "C-unwind" fn describe_relation(root: *mut pg_sys::PlannerInfo, oid: Oid, is_parent: bool, relation: *mut pg_sys::RelOptInfo) {
+unsafe extern "C-unwind" fn describe_relation(
+    root: *mut pg_sys::PlannerInfo,
+    oid: Oid,
+    is_parent: bool,
+    relation: *mut pg_sys::RelOptInfo,
+) {
     // SAFETY: these are the hook's own arguments.
     unsafe {
         EARLIER.get().relation.inspect(|earlier| earlier(root, oid, is_parent, relation));
@@ -129,7 +149,8 @@ unsafe extern "C-unwind" fn plan_sequentially(oid: Oid, is_parent: bool, relatio
     unsafe {
         let relation = &mut *relation;
         if !is_parent {
-            (relation.pages, relation.tuples) = *table.estimate.get_or_init(|| (relation.pages, relation.tuples));
+            (relation.pages, relation.tuples) =
+                *table.estimate.get_or_init(|| (relation.pages, relation.tuples));
         }
         // The indexes stay, for what they tell of uniqueness. A hypothetical one is not read for estimates.
         for index in nodes::items::<pg_sys::IndexOptInfo>(relation.indexlist) {
@@ -187,13 +208,24 @@ unsafe extern "C-unwind" fn after_start(query: *mut QueryDesc) {
     // SAFETY: the callback lives in the context that it watches, which goes when the query ends or fails.
     unsafe {
         let memory = (*(*query).estate).es_query_cxt;
-        let callback = pg_sys::MemoryContextAlloc(memory, size_of::<pg_sys::MemoryContextCallback>()).cast::<pg_sys::MemoryContextCallback>();
-        callback.write(pg_sys::MemoryContextCallback { func: Some(ended), arg: query.cast(), next: std::ptr::null_mut() });
+        let callback = pg_sys::MemoryContextAlloc(memory, size_of::<pg_sys::MemoryContextCallback>())
+            .cast::<pg_sys::MemoryContextCallback>();
+        callback.write(pg_sys::MemoryContextCallback {
+            func: Some(ended),
+            arg: query.cast(),
+            next: std::ptr::null_mut(),
+        });
         pg_sys::MemoryContextRegisterResetCallback(memory, callback);
     }
 }
 
-unsafe extern "C-unwind" fn access(kind: pg_sys::ObjectAccessType::Type, class: Oid, object: Oid, part: c_int, argument: *mut c_void) {
+unsafe extern "C-unwind" fn access(
+    kind: pg_sys::ObjectAccessType::Type,
+    class: Oid,
+    object: Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
     // SAFETY: these are the hook's own arguments.
     unsafe {
         EARLIER.get().access.inspect(|earlier| earlier(kind, class, object, part, argument));
@@ -206,14 +238,19 @@ unsafe extern "C-unwind" fn access(kind: pg_sys::ObjectAccessType::Type, class: 
 /// Keeps a SQL function from being inlined, which would take its body past [`prepare`].
 unsafe extern "C-unwind" fn is_opaque(function: Oid) -> bool {
     // SAFETY: this is the hook's own argument.
-    unsafe { EARLIER.get().opaque.is_some_and(|earlier| earlier(function)) || run::current().is_some() && guard::hides_a_query(function) }
+    unsafe {
+        EARLIER.get().opaque.is_some_and(|earlier| earlier(function))
+            || run::current().is_some() && guard::hides_a_query(function)
+    }
 }
 
 extern "C-unwind" fn subtransaction(event: SubXactEvent::Type, _: u32, _: u32, _: *mut c_void) {
     let Some(run) = run::current() else { return };
     // SAFETY: reads the transaction's state.
     let level = unsafe { pg_sys::GetCurrentTransactionNestLevel() };
-    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB && run.planning.get().is_some_and(|(began, _)| level <= began) {
+    if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB
+        && run.planning.get().is_some_and(|(began, _)| level <= began)
+    {
         run.planning.set(None);
     }
     let (true, Ok(mut local)) = (run.is_live(), run.local.try_borrow_mut()) else { return };

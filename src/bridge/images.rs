@@ -32,11 +32,18 @@ unsafe fn append(words: &mut Vec<u64>, tuple: &HeapTupleData) {
     words.push(length as u64);
     words.resize(start + length.div_ceil(8), 0);
     // SAFETY: there is room for `length` bytes.
-    unsafe { std::ptr::copy_nonoverlapping(tuple.t_data.cast::<u8>(), words.as_mut_ptr().add(start).cast(), length) };
+    unsafe {
+        std::ptr::copy_nonoverlapping(tuple.t_data.cast::<u8>(), words.as_mut_ptr().add(start).cast(), length)
+    };
 }
 
 fn tuple_at(words: &[u64], table: Oid) -> HeapTupleData {
-    HeapTupleData { t_len: words[0] as u32, t_self: ItemPointerData::default(), t_tableOid: table, t_data: words[1..].as_ptr().cast_mut().cast() }
+    HeapTupleData {
+        t_len: words[0] as u32,
+        t_self: ItemPointerData::default(),
+        t_tableOid: table,
+        t_data: words[1..].as_ptr().cast_mut().cast(),
+    }
 }
 
 /// A table's initial rows, as stored.
@@ -77,7 +84,9 @@ pub unsafe fn bytes_of(value: &Datum, layout: Layout) -> &[u8] {
     unsafe {
         let start = value.cast_mut_ptr::<u8>();
         match layout.length {
-            _ if layout.by_value => std::slice::from_raw_parts(std::ptr::from_ref(value).cast(), size_of::<Datum>()),
+            _ if layout.by_value => {
+                std::slice::from_raw_parts(std::ptr::from_ref(value).cast(), size_of::<Datum>())
+            }
             -1 => std::slice::from_raw_parts(start, pgrx::varsize_any(start.cast())),
             -2 => std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul(),
             length => std::slice::from_raw_parts(start, length as usize),
@@ -101,14 +110,20 @@ impl Bridge {
         if let Some(images) = table.loaded() {
             return Ok(images);
         }
-        let first = self.images.heaps.borrow().last().and_then(|(_, last)| last.loaded()).map_or(0, |last| last.end);
+        let first =
+            self.images.heaps.borrow().last().and_then(|(_, last)| last.loaded()).map_or(0, |last| last.end);
         let (mut heap, budget) = (Heap { first, words: Vec::new(), starts: Vec::new() }, budget());
-        let flags = ScanOptions::SO_TYPE_SEQSCAN | ScanOptions::SO_ALLOW_STRAT | ScanOptions::SO_ALLOW_PAGEMODE;
+        let flags =
+            ScanOptions::SO_TYPE_SEQSCAN | ScanOptions::SO_ALLOW_STRAT | ScanOptions::SO_ALLOW_PAGEMODE;
         // SAFETY: these call the heap's own code, whatever the table's access method is for now. A failure
         // ends the enumeration, and the abort ends the scan.
         unsafe {
-            let slot = pg_sys::MakeSingleTupleTableSlot(table.description(), &raw const pg_sys::TTSOpsBufferHeapTuple);
-            let scan = pg_sys::heap_beginscan(table.relation, self.snapshot.get(), 0, null_mut(), null_mut(), flags);
+            let slot = pg_sys::MakeSingleTupleTableSlot(
+                table.description(),
+                &raw const pg_sys::TTSOpsBufferHeapTuple,
+            );
+            let scan =
+                pg_sys::heap_beginscan(table.relation, self.snapshot.get(), 0, null_mut(), null_mut(), flags);
             while pg_sys::heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
                 let tuple = &*(*slot.cast::<pg_sys::HeapTupleTableSlot>()).tuple;
                 if heap.words.capacity() - heap.words.len() < tuple.t_len as usize / 8 + 2 {
@@ -124,7 +139,10 @@ impl Bridge {
             pg_sys::heap_endscan(scan);
         }
         if first as usize + heap.starts.len() >= WRITTEN as usize {
-            return Err(detprov_algebra::Error::new(detprov_algebra::ErrorKind::Limit, "the tables have too many rows"));
+            return Err(detprov_algebra::Error::new(
+                detprov_algebra::ErrorKind::Limit,
+                "the tables have too many rows",
+            ));
         }
         self.images.heaps.borrow_mut().push((first, table.clone()));
         Ok(table.heap.get_or_init(|| heap).images())
@@ -157,8 +175,17 @@ impl Bridge {
         let count = table.attributes.len();
         let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
         // SAFETY: the arrays have a place for each attribute.
-        unsafe { pg_sys::heap_deform_tuple(&mut self.tuple(table, image), table.description(), values.as_mut_ptr(), nulls.as_mut_ptr()) };
-        let present = |((value, null), attribute): ((Datum, bool), &super::tables::Attribute)| (!null && !attribute.dropped).then_some(value);
+        unsafe {
+            pg_sys::heap_deform_tuple(
+                &mut self.tuple(table, image),
+                table.description(),
+                values.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            )
+        };
+        let present = |((value, null), attribute): ((Datum, bool), &super::tables::Attribute)| {
+            (!null && !attribute.dropped).then_some(value)
+        };
         values.into_iter().zip(nulls).zip(&table.attributes).map(present).collect()
     }
 
@@ -167,14 +194,22 @@ impl Bridge {
         let words = self.briefly(|| {
             // SAFETY: the row has a value or none for each attribute, of its type.
             unsafe {
-                let present = row.iter().zip(&table.attributes).map(|(value, it)| value.filter(|_| !it.dropped).map(|value| plain(value, it.layout)));
-                let (mut values, mut nulls): (Vec<_>, Vec<_>) = present.map(|value| (value.unwrap_or(Datum::null()), value.is_none())).unzip();
+                let present = row
+                    .iter()
+                    .zip(&table.attributes)
+                    .map(|(value, it)| value.filter(|_| !it.dropped).map(|value| plain(value, it.layout)));
+                let (mut values, mut nulls): (Vec<_>, Vec<_>) =
+                    present.map(|value| (value.unwrap_or(Datum::null()), value.is_none())).unzip();
                 let mut words = Vec::new();
-                append(&mut words, &*pg_sys::heap_form_tuple(table.description(), values.as_mut_ptr(), nulls.as_mut_ptr()));
+                append(
+                    &mut words,
+                    &*pg_sys::heap_form_tuple(table.description(), values.as_mut_ptr(), nulls.as_mut_ptr()),
+                );
                 words
             }
         });
-        let (index, is_new) = self.images.written.borrow_mut().insert_full((table.oid.to_u32(), words.into()));
+        let (index, is_new) =
+            self.images.written.borrow_mut().insert_full((table.oid.to_u32(), words.into()));
         let image = Image(WRITTEN + index as u32);
         table.written.borrow_mut().extend(is_new.then_some(image));
         image
@@ -198,7 +233,9 @@ impl Bridge {
     }
 
     pub(super) fn canonical_image(&self, image: Image) -> Image {
-        if let Some(known) = self.images.canonical.borrow().get(&image).or((!is_initial(image)).then_some(&image)) {
+        if let Some(known) =
+            self.images.canonical.borrow().get(&image).or((!is_initial(image)).then_some(&image))
+        {
             return *known;
         }
         let table = self.table_with(image);
@@ -235,7 +272,11 @@ impl Bridge {
 
     /// A number for a version, which is its image's if it is an initial row.
     pub(super) fn number(&self, version: Version) -> u32 {
-        if version.is_initial() { version.image.0 } else { WRITTEN + self.images.versions.borrow_mut().insert_full(version).0 as u32 }
+        if version.is_initial() {
+            version.image.0
+        } else {
+            WRITTEN + self.images.versions.borrow_mut().insert_full(version).0 as u32
+        }
     }
 
     pub(super) fn numbered(&self, number: u32) -> Version {

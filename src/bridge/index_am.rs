@@ -44,8 +44,16 @@ unsafe fn constraint_of(table: &Table, index: Relation) -> Option<Rc<Constraint>
     table.indexes.iter().find(|known| known.oid == unsafe { (*index).rd_id })?.constraint.clone()
 }
 
+/// The look for a key's rivals. Where a key can have several, the first one found decides what happens.
+fn look(run: &Run, table: &Rc<Table>, constraint: &Rc<Constraint>, key: &[Option<Datum>]) -> Scan {
+    let scan = Scan::for_key(table.oid.to_u32(), run.bridge.key_filter(table, constraint, key));
+    Scan { ordered: constraint.is_exclusion || constraint.is_deferrable, ..scan }
+}
+
 fn rival(run: &Run, probe: Probe) -> Option<Version> {
-    let Answer::Found(found) = run.ask(Request::Probe(probe)) else { unreachable!("a probe finds a row or none") };
+    let Answer::Found(found) = run.ask(Request::Probe(probe)) else {
+        unreachable!("a probe finds a row or none")
+    };
     found
 }
 
@@ -77,7 +85,14 @@ unsafe extern "C-unwind" fn insert(
 
 /// Enters a version in an index, and says whether a unique one has no other row with its key.
 #[pg_guard]
-unsafe extern "C-unwind" fn enter(index: Relation, values: *mut Datum, nulls: *mut bool, tid: ItemPointer, table: Relation, check: IndexUniqueCheck::Type) -> bool {
+unsafe extern "C-unwind" fn enter(
+    index: Relation,
+    values: *mut Datum,
+    nulls: *mut bool,
+    tid: ItemPointer,
+    table: Relation,
+    check: IndexUniqueCheck::Type,
+) -> bool {
     // SAFETY: the module's contract. The arrays have an entry for each key column.
     unsafe {
         let (run, table) = reach(table);
@@ -89,13 +104,14 @@ unsafe extern "C-unwind" fn enter(index: Relation, values: *mut Datum, nulls: *m
             run.local.borrow_mut().subject = Some((version, true));
             return true;
         }
-        let key: Vec<_> = (0..constraint.parts.len()).map(|at| (!*nulls.add(at)).then(|| *values.add(at))).collect();
+        let key: Vec<_> =
+            (0..constraint.parts.len()).map(|at| (!*nulls.add(at)).then(|| *values.add(at))).collect();
         if !constraint.binds(&key) {
             return true;
         }
         let is_recheck = check == IndexUniqueCheck::UNIQUE_CHECK_EXISTING;
         let probe = Probe {
-            scan: Scan::for_key(table.oid.to_u32(), run.bridge.key_filter(&table, &constraint, &key)),
+            scan: look(run, &table, &constraint, &key),
             slot: constraint.slot,
             subject: Some(followed.filter(|_| is_recheck).map_or(version, |(live, _)| live)),
             wait: check != IndexUniqueCheck::UNIQUE_CHECK_PARTIAL,
@@ -112,7 +128,13 @@ unsafe extern "C-unwind" fn scan_begin(index: Relation, keys: c_int, orderings: 
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn scan_restart(scan: IndexScanDesc, keys: pg_sys::ScanKey, count: c_int, _: pg_sys::ScanKey, _: c_int) {
+unsafe extern "C-unwind" fn scan_restart(
+    scan: IndexScanDesc,
+    keys: pg_sys::ScanKey,
+    count: c_int,
+    _orderings: pg_sys::ScanKey,
+    _count: c_int,
+) {
     // SAFETY: the scan has room for its keys. Its `opaque` is not null while it has yet to look.
     unsafe {
         if !keys.is_null() {
@@ -124,7 +146,7 @@ unsafe extern "C-unwind" fn scan_restart(scan: IndexScanDesc, keys: pg_sys::Scan
 
 /// Gives the first row that conflicts with the scan's keys, which is all that a constraint's check needs.
 #[pg_guard]
-unsafe extern "C-unwind" fn scan_next(scan: IndexScanDesc, _: pg_sys::ScanDirection::Type) -> bool {
+unsafe extern "C-unwind" fn scan_next(scan: IndexScanDesc, _direction: pg_sys::ScanDirection::Type) -> bool {
     // SAFETY: the module's contract.
     unsafe {
         let scan = &mut *scan;
@@ -137,12 +159,15 @@ unsafe extern "C-unwind" fn scan_next(scan: IndexScanDesc, _: pg_sys::ScanDirect
             run.refuse(super::guard::refusal("an index scan"));
         };
         let keys = std::slice::from_raw_parts(scan.keyData, scan.numberOfKeys as usize);
-        let key: Vec<_> = keys.iter().map(|key| (key.sk_flags & pg_sys::SK_ISNULL as c_int == 0).then_some(key.sk_argument)).collect();
+        let key: Vec<_> = keys
+            .iter()
+            .map(|key| (key.sk_flags & pg_sys::SK_ISNULL as c_int == 0).then_some(key.sk_argument))
+            .collect();
         let subject = run.local.borrow_mut().subject.take();
         let columns = if subject.is_none() { scans::read_on_conflict(run, &table) } else { 0 };
-        let filter = run.bridge.key_filter(&table, &constraint, &key);
+
         let probe = Probe {
-            scan: Scan { columns, ..Scan::for_key(table.oid.to_u32(), filter) },
+            scan: Scan { columns, ..look(run, &table, &constraint, &key) },
             slot: constraint.slot,
             subject: subject.map(|(version, _)| version),
             // A deferrable constraint only notes a possible conflict when the row is written.

@@ -16,11 +16,20 @@ const STORED: u8 = b's';
 const VIRTUAL: u8 = b'v';
 
 unsafe extern "C-unwind" {
-    fn ExecConstraints(target: *mut pg_sys::ResultRelInfo, slot: *mut pg_sys::TupleTableSlot, estate: *mut pg_sys::EState);
+    fn ExecConstraints(
+        target: *mut pg_sys::ResultRelInfo,
+        slot: *mut pg_sys::TupleTableSlot,
+        estate: *mut pg_sys::EState,
+    );
 }
 
 impl Bridge {
-    pub(super) fn merge_images(&self, base: Image, new: Image, set: Columns) -> Result<(Image, Option<SqlState>)> {
+    pub(super) fn merge_images(
+        &self,
+        base: Image,
+        new: Image,
+        set: Columns,
+    ) -> Result<(Image, Option<SqlState>)> {
         if let Some(&known) = self.images.merged.borrow().get(&(base, new, set)) {
             return Ok(known);
         }
@@ -46,16 +55,26 @@ impl Bridge {
     }
 
     /// Computes the generated columns of one kind from an image, in the current memory context.
-    fn generate(&self, table: &Table, image: Image, kind: u8, row: &mut [Option<Datum>]) -> Result<(), SqlState> {
+    fn generate(
+        &self,
+        table: &Table,
+        image: Image,
+        kind: u8,
+        row: &mut [Option<Datum>],
+    ) -> Result<(), SqlState> {
         let mut tuple = self.tuple(table, image);
-        for (at, _) in table.attributes.iter().enumerate().filter(|(_, it)| it.generated == kind && !it.dropped) {
+        for (at, _) in
+            table.attributes.iter().enumerate().filter(|(_, it)| it.generated == kind && !it.dropped)
+        {
             let (mut value, mut is_null) = (Datum::null(), false);
             // SAFETY: the expression is of this table. After an error, the caller rolls back or raises it.
             unsafe {
                 let expression = pg_sys::build_column_default(table.relation, at as i32 + 1);
                 let state = pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut());
-                let (context, evaluate) = (self.present(table, &mut tuple), (*state).evalfunc.expect("it is ready"));
-                catch(|| value = evaluate(state, context, &mut is_null)).map_err(|caught| caught.unless_fatal().code)?;
+                let (context, evaluate) =
+                    (self.present(table, &mut tuple), (*state).evalfunc.expect("it is ready"));
+                catch(|| value = evaluate(state, context, &mut is_null))
+                    .map_err(|caught| caught.unless_fatal().code)?;
             }
             row[at] = (!is_null).then_some(value);
         }
@@ -68,7 +87,8 @@ impl Bridge {
         // SAFETY: this sets up as logical replication does to check a row. The caller rolls back.
         unsafe {
             (*table.description()).constr.as_ref()?;
-            let (estate, target) = (pg_sys::CreateExecutorState(), nodes::make(pg_sys::NodeTag::T_ResultRelInfo));
+            let (estate, target) =
+                (pg_sys::CreateExecutorState(), nodes::make(pg_sys::NodeTag::T_ResultRelInfo));
             pg_sys::InitResultRelInfo(target, table.relation, 0, null_mut(), 0);
             let slot = pg_sys::ExecStoreHeapTuple(&mut tuple, table.slot, false);
             catch(|| ExecConstraints(target, slot, estate)).err().map(|caught| caught.unless_fatal().code)
@@ -85,7 +105,8 @@ impl Bridge {
     ) -> Result<()> {
         let table = self.table(table)?;
         let place = |name: &&str| table.attributes.iter().position(|it| !it.dropped && it.name == **name);
-        let places: Vec<_> = names.iter().map(|name| place(name).expect("a child has its parent's columns")).collect();
+        let places: Vec<_> =
+            names.iter().map(|name| place(name).expect("a child has its parent's columns")).collect();
         let (mut images, mut chosen) = (images.peekable(), Vec::new());
         while images.peek().is_some() {
             self.briefly(|| {
@@ -93,7 +114,10 @@ impl Bridge {
                     let mut row = self.values(&table, image);
                     self.generate(&table, image, VIRTUAL, &mut row).map_err(|code| {
                         let kind = detprov_algebra::ErrorKind::Postgres(code.0);
-                        detprov_algebra::Error::new(kind, "a virtual column of a final row cannot be computed")
+                        detprov_algebra::Error::new(
+                            kind,
+                            "a virtual column of a final row cannot be computed",
+                        )
                     })?;
                     chosen.clear();
                     chosen.extend(places.iter().map(|&at| row[at]));

@@ -28,7 +28,9 @@ mod utility;
 use std::cell::{Cell, RefCell};
 
 use detprov_algebra::Result;
-use detprov_txn::host::{Columns, Context, Ending, Filter, Host, Image, Key, Sequence, SqlState, Statement, Storage};
+use detprov_txn::host::{
+    Columns, Context, Ending, Filter, Host, Image, Key, Sequence, SqlState, Statement, Storage,
+};
 use pgrx::pg_sys::{self, Oid};
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
@@ -64,7 +66,12 @@ pub struct Bridge {
 }
 
 impl Host for Bridge {
-    fn run(&self, context: Context, statements: &[Statement], storage: &mut dyn Storage) -> Result<Option<Ending>> {
+    fn run(
+        &self,
+        context: Context,
+        statements: &[Statement],
+        storage: &mut dyn Storage,
+    ) -> Result<Option<Ending>> {
         statement::run(self, context, statements, storage)
     }
 
@@ -97,7 +104,10 @@ impl Host for Bridge {
     }
 
     fn has_rows(&self, table: u32) -> bool {
-        self.tables.get(table.into()).and_then(|table| table.loaded().map(|rows| !rows.is_empty())).unwrap_or(false)
+        self.tables
+            .get(table.into())
+            .and_then(|table| table.loaded().map(|rows| !rows.is_empty()))
+            .unwrap_or(false)
     }
 
     fn keys(&self, image: Image) -> Result<Vec<Key>> {

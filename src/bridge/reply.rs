@@ -24,7 +24,14 @@ impl Json {
             let description = pg_sys::CreateTemplateTupleDesc(columns.len() as c_int);
             for (number, column) in (1..).zip(columns) {
                 let name = text::to_server(&column.name);
-                pg_sys::TupleDescInitEntry(description, number, name.as_ptr(), column.type_oid, column.typmod, 0);
+                pg_sys::TupleDescInitEntry(
+                    description,
+                    number,
+                    name.as_ptr(),
+                    column.type_oid,
+                    column.typmod,
+                    0,
+                );
             }
             Self(pg_sys::BlessTupleDesc(description))
         }
@@ -32,11 +39,16 @@ impl Json {
 
     /// A row with a value or none for each column. It allocates in the current memory context.
     pub fn of(&self, row: &[Option<Datum>]) -> String {
-        let (mut values, mut nulls): (Vec<_>, Vec<_>) = row.iter().map(|value| (value.unwrap_or(Datum::null()), value.is_none())).unzip();
+        let (mut values, mut nulls): (Vec<_>, Vec<_>) =
+            row.iter().map(|value| (value.unwrap_or(Datum::null()), value.is_none())).unzip();
         // SAFETY: the values are of the columns' types. `row_to_json` takes a record and returns text.
         unsafe {
             let tuple = pg_sys::heap_form_tuple(self.0, values.as_mut_ptr(), nulls.as_mut_ptr());
-            let json = pg_sys::OidFunctionCall1Coll(pg_sys::F_ROW_TO_JSON_RECORD.into(), pg_sys::InvalidOid, pg_sys::heap_copy_tuple_as_datum(tuple, self.0));
+            let json = pg_sys::OidFunctionCall1Coll(
+                pg_sys::F_ROW_TO_JSON_RECORD.into(),
+                pg_sys::InvalidOid,
+                pg_sys::heap_copy_tuple_as_datum(tuple, self.0),
+            );
             Text::from_datum(json, false).unwrap_or_default().0
         }
     }
@@ -53,15 +65,17 @@ pub unsafe fn values_in(slot: *mut TupleTableSlot) -> Vec<Option<Datum>> {
         if c_int::from((*slot).tts_nvalid) < count {
             pg_sys::slot_getsomeattrs_int(slot, count);
         }
-        (0..count as usize).map(|at| (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at))).collect()
+        (0..count as usize)
+            .map(|at| (!*(*slot).tts_isnull.add(at)).then(|| *(*slot).tts_values.add(at)))
+            .collect()
     }
 }
 
 /// Receives a statement's rows, and then those of its lineage query.
 #[repr(C)]
-pub struct Collector<'r> {
+pub struct Collector<'c, 'r> {
     receiver: pg_sys::DestReceiver,
-    run: &'r Run<'r>,
+    run: &'c Run<'r>,
     /// Outlives the statement.
     memory: pg_sys::MemoryContext,
     wants_first_row: bool,
@@ -72,10 +86,9 @@ pub struct Collector<'r> {
     budget: detprov_algebra::Budget<'static>,
 }
 
-impl<'r> Collector<'r> {
-    pub fn new(run: &'r Run<'r>, wants_first_row: bool) -> Self {
+impl<'c, 'r> Collector<'c, 'r> {
+    pub fn new(run: &'c Run<'r>, wants_first_row: bool) -> Self {
         extern "C-unwind" fn nothing(_: *mut pg_sys::DestReceiver) {}
-        extern "C-unwind" fn start(_: *mut pg_sys::DestReceiver, _: c_int, _: pg_sys::TupleDesc) {}
         let receiver = pg_sys::DestReceiver {
             receiveSlot: Some(receive),
             rStartup: Some(start),
@@ -122,12 +135,7 @@ impl<'r> Collector<'r> {
         // SAFETY: the executor sends a row. A lineage query's has the same columns, and then pairs of a table
         // and a tuple id.
         unsafe {
-            let (columns, json) = self.shape.get_or_insert_with(|| {
-                let column = |it: &pg_sys::FormData_pg_attribute| Column { typmod: it.atttypmod, ..Column::new(text::from_server_cstr(it.attname.data.as_ptr()), it.atttypid) };
-                let columns = PgTupleDesc::from_pg_unchecked((*slot).tts_tupleDescriptor).iter().map(column).collect_vec();
-                let json = super::recover::allocating_in(self.memory, || Json::new(&columns));
-                (columns, json)
-            });
+            let (columns, json) = self.shape.as_ref().expect("the executor describes its rows first");
             let values = values_in(slot);
             let (row, pairs) = values.split_at(columns.len());
             let json = bridge.briefly(|| json.of(row));
@@ -136,7 +144,9 @@ impl<'r> Collector<'r> {
                     bridge.tables.get(((*table)?.value() as u32).into())?;
                     Some(bridge.version_at(*(*tid)?.cast_mut_ptr()))
                 });
-                self.rows.entry(json.into()).and_modify(|(_, derivations)| derivations.push(modelled.collect()));
+                self.rows
+                    .entry(json.into())
+                    .and_modify(|(_, derivations)| derivations.push(modelled.collect()));
                 return;
             }
             if self.wants_first_row && self.order.is_empty() {
@@ -145,7 +155,10 @@ impl<'r> Collector<'r> {
                     pg_sys::getTypeOutputInfo(column.type_oid, &mut function, &mut is_varlena);
                     text::from_server_cstr(pg_sys::OidOutputFunctionCall(function, value))
                 };
-                let named = columns.iter().zip(row).map(|(column, value)| (column.name.clone(), value.map(|value| as_text(column, value))));
+                let named = columns
+                    .iter()
+                    .zip(row)
+                    .map(|(column, value)| (column.name.clone(), value.map(|value| as_text(column, value))));
                 self.first_row = named.collect();
             }
             let entry = self.rows.entry(json.into());
@@ -160,4 +173,26 @@ unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut pg
     // SAFETY: the receiver is the first field of a collector.
     unsafe { (*receiver.cast::<Collector>()).take(slot) };
     true
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn start(
+    receiver: *mut pg_sys::DestReceiver,
+    _operation: c_int,
+    description: pg_sys::TupleDesc,
+) {
+    // SAFETY: the receiver is the first field of a collector, and a name ends with NUL.
+    unsafe {
+        let collector = &mut *receiver.cast::<Collector>();
+        if collector.run.phase.get() == Phase::Lineage || collector.has_rows() {
+            return;
+        }
+        let column = |it: &pg_sys::FormData_pg_attribute| Column {
+            typmod: it.atttypmod,
+            ..Column::new(text::from_server_cstr(it.attname.data.as_ptr()), it.atttypid)
+        };
+        let columns = PgTupleDesc::from_pg_unchecked(description).iter().map(column).collect_vec();
+        let json = super::recover::allocating_in(collector.memory, || Json::new(&columns));
+        collector.shape = Some((columns, json));
+    }
 }

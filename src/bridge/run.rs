@@ -4,7 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use detprov_algebra::{Error, ErrorKind, Result};
-use detprov_txn::host::{Answer, Context, Image, LockMode, Patience, Request, Resource, Scan, Storage, Version, View};
+use detprov_txn::host::{
+    Answer, Context, Image, LockMode, Patience, Request, Resource, Scan, Storage, Version, View,
+};
 use pgrx::pg_sys::{self, Oid};
 use roaring::RoaringBitmap;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -85,7 +87,9 @@ pub fn current<'a>() -> Option<&'a Run<'a>> {
 
 /// The statement that has reached storage.
 pub fn asking<'a>() -> &'a Run<'a> {
-    current().unwrap_or_else(|| raise(&super::guard::refusal("reading a table from an index expression or a constraint")))
+    current().unwrap_or_else(|| {
+        raise(&super::guard::refusal("reading a table from an index expression or a constraint"))
+    })
 }
 
 impl Bridge {
@@ -106,7 +110,8 @@ impl Bridge {
         }
 
         // SAFETY: a backend global. A function's notices would come once for each time that it is replayed.
-        let messages = unsafe { std::ptr::replace(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32) };
+        let messages =
+            unsafe { std::ptr::replace(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32) };
         let _restore = Restore(self, self.run.replace(run.cast()), messages);
         work()
     }
@@ -195,9 +200,14 @@ impl Run<'_> {
     /// The snapshot is valid or null.
     pub unsafe fn view(&self, snapshot: pg_sys::Snapshot) -> Option<View> {
         // SAFETY: the caller's promise.
-        let snapshot = unsafe { snapshot.as_ref() }.filter(|it| it.snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC)?;
+        let snapshot = unsafe { snapshot.as_ref() }
+            .filter(|it| it.snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC)?;
         let mark = snapshot.speculativeToken;
-        Some(View { taken: mark & !(LATEST | USED), latest: mark & LATEST != 0, command: self.command(snapshot.curcid) })
+        Some(View {
+            taken: mark & !(LATEST | USED),
+            latest: mark & LATEST != 0,
+            command: self.command(snapshot.curcid),
+        })
     }
 
     pub fn command(&self, id: pg_sys::CommandId) -> u32 {

@@ -20,7 +20,11 @@ pub unsafe fn node_of(run: &Run, slot: *mut TupleTableSlot) -> Option<*mut ScanS
     let mut search = (slot, null_mut::<ScanState>());
     let queries = run.queries.borrow().clone();
     // SAFETY: the module's contract.
-    queries.iter().rev().any(|&query| unsafe { find((*query).planstate, (&raw mut search).cast()) }).then_some(search.1)
+    queries
+        .iter()
+        .rev()
+        .any(|&query| unsafe { find((*query).planstate, (&raw mut search).cast()) })
+        .then_some(search.1)
 }
 
 #[pg_guard]
@@ -34,8 +38,12 @@ unsafe extern "C-unwind" fn find(node: *mut PlanState, search: *mut c_void) -> b
                 *found = node.cast();
                 return true;
             }
-            Some(NodeTag::T_ModifyTableState) => (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate,
-            Some(NodeTag::T_LockRowsState) => (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate,
+            Some(NodeTag::T_ModifyTableState) => {
+                (*node.cast::<pg_sys::ModifyTableState>()).mt_epqstate.recheckplanstate
+            }
+            Some(NodeTag::T_LockRowsState) => {
+                (*node.cast::<pg_sys::LockRowsState>()).lr_epqstate.recheckplanstate
+            }
             Some(_) => null_mut(),
         };
         find(recheck, search) || pg_sys::planstate_tree_walker(node, Some(find), search)
@@ -45,7 +53,14 @@ unsafe extern "C-unwind" fn find(node: *mut PlanState, search: *mut c_void) -> b
 /// A scan as the model knows it, and whether its filter has the value of a parameter in it.
 pub unsafe fn describe(run: &Run, table: &Rc<Table>, node: Option<*mut ScanState>) -> (Scan, bool) {
     let ordered = !run.local.borrow().shape.is_some_and(|shape| shape.ignores_order);
-    let scan = |filter, columns, locking| Scan { table: table.oid.to_u32(), filter, columns, ordered, locking, indexed: false };
+    let scan = |filter, columns, locking| Scan {
+        table: table.oid.to_u32(),
+        filter,
+        columns,
+        ordered,
+        locking,
+        indexed: false,
+    };
     // SAFETY: the module's contract.
     run.bridge.briefly(|| unsafe {
         let Some(node) = node.map(|node| &mut (*node).ps) else {
@@ -55,14 +70,17 @@ pub unsafe fn describe(run: &Run, table: &Rc<Table>, node: Option<*mut ScanState
         let conditions = items::<Node>(plan.plan.qual);
         // A row that fails one of the first conditions never reaches the later ones, which may do anything.
         let closed: Vec<_> = conditions.iter().map_while(|&condition| close(condition, node)).collect();
-        let varies = conditions.iter().any(|&it| nodes::any(it, &mut |node, _| (*node).type_ == NodeTag::T_Param));
+        let varies =
+            conditions.iter().any(|&it| nodes::any(it, &mut |node, _| (*node).type_ == NodeTag::T_Param));
         let is_target = pg_sys::ExecRelationIsTargetRelation(estate, plan.scanrelid);
         let marks = (*estate).es_rowmarks;
         let is_marked = !marks.is_null() && !(*marks.add(plan.scanrelid as usize - 1)).is_null();
         // A policy's conditions read columns that the statement is not charged with.
         let mut tested = null_mut();
         pg_sys::pull_varattnos(plan.plan.qual.cast(), plan.scanrelid, &mut tested);
-        let read = selected(estate, plan.scanrelid) | columns(members(tested)) | if is_target { table.trigger_columns } else { 0 };
+        let read = selected(estate, plan.scanrelid)
+            | columns(members(tested))
+            | if is_target { table.trigger_columns } else { 0 };
         (scan(run.bridge.condition_filter(table, nodes::list(closed)), read, is_target || is_marked), varies)
     })
 }
@@ -75,7 +93,8 @@ unsafe fn close(condition: *mut Node, scan: &mut PlanState) -> Option<*mut Node>
         let is_open = nodes::any(condition, &mut |node, _| match (*node).type_ {
             NodeTag::T_Var => (*node.cast::<pg_sys::Var>()).varattno <= 0,
             NodeTag::T_Param => cast::<pg_sys::Param>(node, NodeTag::T_Param).is_some_and(|it| {
-                it.paramkind == pg_sys::ParamKind::PARAM_EXEC && !(*estate.es_param_exec_vals.add(it.paramid as usize)).execPlan.is_null()
+                it.paramkind == pg_sys::ParamKind::PARAM_EXEC
+                    && !(*estate.es_param_exec_vals.add(it.paramid as usize)).execPlan.is_null()
             }),
             NodeTag::T_SubPlan | NodeTag::T_AlternativeSubPlan | NodeTag::T_CoerceToDomain => true,
             _ => guard::calls_any(node, |function| !guard::is_pure(function)),
@@ -86,7 +105,18 @@ unsafe fn close(condition: *mut Node, scan: &mut PlanState) -> Option<*mut Node>
             let value = pg_sys::ExecEvalExpr(state, scan.ps_ExprContext, &mut is_null);
             let (mut length, mut by_value) = (0, false);
             pg_sys::get_typlenbyval(parameter.paramtype, &mut length, &mut by_value);
-            Some(pg_sys::makeConst(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid, length.into(), value, is_null, by_value).cast())
+            Some(
+                pg_sys::makeConst(
+                    parameter.paramtype,
+                    parameter.paramtypmod,
+                    parameter.paramcollid,
+                    length.into(),
+                    value,
+                    is_null,
+                    by_value,
+                )
+                .cast(),
+            )
         };
         (!is_open).then(|| nodes::mutate(condition, &mut value_of))
     }
@@ -102,7 +132,9 @@ unsafe fn selected(estate: *mut pg_sys::EState, index: pg_sys::Index) -> Columns
         #[cfg(not(feature = "pg15"))]
         return match (*entry).perminfoindex {
             0 => inherited(estate, (*entry).relid),
-            _ => columns(members((*pg_sys::getRTEPermissionInfo((*estate).es_rteperminfos, entry)).selectedCols)),
+            _ => columns(members(
+                (*pg_sys::getRTEPermissionInfo((*estate).es_rteperminfos, entry)).selectedCols,
+            )),
         };
     }
 }
@@ -112,11 +144,19 @@ unsafe fn selected(estate: *mut pg_sys::EState, index: pg_sys::Index) -> Columns
 unsafe fn inherited(estate: *mut pg_sys::EState, child: Oid) -> Columns {
     // SAFETY: the module's contract.
     unsafe {
-        let parents = items::<pg_sys::RTEPermissionInfo>((*estate).es_rteperminfos).into_iter().filter(|&it| (*it).inh);
-        let read = parents.flat_map(|it| members((*it).selectedCols).into_iter().map(move |number| ((*it).relid, number)));
-        columns(read.filter_map(|(parent, number)| match number {
-            0 => Some(0),
-            _ => Some(i32::from(pg_sys::get_attnum(child, pg_sys::get_attname(parent, number as i16, false)))).filter(|&own| own > 0),
+        let parents =
+            items::<pg_sys::RTEPermissionInfo>((*estate).es_rteperminfos).into_iter().filter(|&it| (*it).inh);
+        let read = parents
+            .flat_map(|it| members((*it).selectedCols).into_iter().map(move |number| ((*it).relid, number)));
+        columns(read.filter_map(|(parent, number)| {
+            match number {
+                0 => Some(0),
+                _ => Some(i32::from(pg_sys::get_attnum(
+                    child,
+                    pg_sys::get_attname(parent, number as i16, false),
+                )))
+                .filter(|&own| own > 0),
+            }
         }))
     }
 }
@@ -135,7 +175,11 @@ unsafe fn target(run: &Run, table: Oid) -> Option<(*mut pg_sys::EState, *mut pg_
 /// The columns that the running update of a table sets.
 pub unsafe fn assigned(run: &Run, table: Oid) -> Columns {
     // SAFETY: the module's contract.
-    run.bridge.briefly(|| unsafe { target(run, table).map_or(Columns::MAX, |(estate, target)| columns(members(pg_sys::ExecGetUpdatedCols(target, estate)))) })
+    run.bridge.briefly(|| unsafe {
+        target(run, table).map_or(Columns::MAX, |(estate, target)| {
+            columns(members(pg_sys::ExecGetUpdatedCols(target, estate)))
+        })
+    })
 }
 
 /// The columns that the running insert reads of a row that it conflicts with.
@@ -144,7 +188,9 @@ pub unsafe fn read_on_conflict(run: &Run, table: &Table) -> Columns {
     unsafe {
         match target(run, table.oid) {
             Some((_, target)) if (*target).ri_onConflict.is_null() => 0,
-            Some((estate, target)) if (*target).ri_RangeTableIndex > 0 => selected(estate, (*target).ri_RangeTableIndex) | table.trigger_columns,
+            Some((estate, target)) if (*target).ri_RangeTableIndex > 0 => {
+                selected(estate, (*target).ri_RangeTableIndex) | table.trigger_columns
+            }
             _ => Columns::MAX,
         }
     }

@@ -32,7 +32,10 @@ fn name(oid: Oid) -> String {
 /// A sequence as it stood when it was first used, for one who has any of these privileges on it.
 fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
     // SAFETY: a catalog lookup.
-    if privileges != 0 && unsafe { pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), privileges.into()) } != pg_sys::AclResult::ACLCHECK_OK {
+    if privileges != 0
+        && unsafe { pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), privileges.into()) }
+            != pg_sys::AclResult::ACLCHECK_OK
+    {
         raise(&Error::new(ErrorKind::Privilege, format!("permission denied for sequence {}", name(oid))));
     }
     if let Some(&known) = run.bridge.sequences.borrow().get(&oid) {
@@ -43,20 +46,41 @@ fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
     let sequence = unsafe {
         let entry = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::SEQRELID as i32, oid.into());
         if entry.is_null() {
-            raise(&Error::new(ErrorKind::Postgres(*b"42809"), format!("\"{}\" is not a sequence", name(oid))));
+            raise(&Error::new(
+                ErrorKind::Postgres(*b"42809"),
+                format!("\"{}\" is not a sequence", name(oid)),
+            ));
         }
         let Definition { increment, max, min, cache, cycle, .. } = *pg_sys::heap_tuple_get_struct(entry);
         pg_sys::ReleaseSysCache(entry);
         let relation = pg_sys::relation_open(oid, pg_sys::AccessShareLock as i32);
         let slot = pg_sys::table_slot_create(relation, null_mut());
         let flags = pg_sys::ScanOptions::SO_TYPE_SEQSCAN;
-        let scan = pg_sys::heap_beginscan(relation, &raw mut pg_sys::SnapshotAnyData, 0, null_mut(), null_mut(), flags);
-        assert!(pg_sys::heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot), "a sequence has a row");
-        let row: Vec<_> = values_in(slot).into_iter().map(|value| value.map_or(0, pg_sys::Datum::value)).collect();
+        let scan = pg_sys::heap_beginscan(
+            relation,
+            &raw mut pg_sys::SnapshotAnyData,
+            0,
+            null_mut(),
+            null_mut(),
+            flags,
+        );
+        assert!(
+            pg_sys::heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot),
+            "a sequence has a row"
+        );
+        let row: Vec<_> =
+            values_in(slot).into_iter().map(|value| value.map_or(0, pg_sys::Datum::value)).collect();
         pg_sys::ExecDropSingleTupleTableSlot(slot);
         pg_sys::heap_endscan(scan);
         pg_sys::relation_close(relation, pg_sys::NoLock as i32);
-        Sequence { id: oid.to_u32(), position: (row[0] as i64, row[2] & 1 == 1), increment, bounds: (min, max), cache, cycle }
+        Sequence {
+            id: oid.to_u32(),
+            position: (row[0] as i64, row[2] & 1 == 1),
+            increment,
+            bounds: (min, max),
+            cache,
+            cycle,
+        }
     };
     run.bridge.sequences.borrow_mut().insert(oid, sequence);
     sequence
@@ -87,7 +111,8 @@ pub fn set_value(run: &Run, oid: Oid, value: i64, is_called: bool) -> i64 {
     let Sequence { id, bounds: (min, max), .. } = open(run, oid, pg_sys::ACL_UPDATE);
     require_writable(c"setval()");
     if !(min..=max).contains(&value) {
-        let message = format!("setval: value {value} is out of bounds for sequence \"{}\" ({min}..{max})", name(oid));
+        let message =
+            format!("setval: value {value} is out of bounds for sequence \"{}\" ({min}..{max})", name(oid));
         raise(&Error::new(ErrorKind::OutOfRange, message));
     }
     run.ask(Request::SetValue(id, value, is_called));

@@ -86,7 +86,18 @@ impl Bridge {
 fn set(name: &CStr, value: &CStr) {
     use pg_sys::{GucAction::GUC_ACTION_LOCAL, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
     // SAFETY: both are C strings. The subtransaction's rollback restores the setting.
-    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), PGC_USERSET, PGC_S_SESSION, GUC_ACTION_LOCAL, true, 0, false) };
+    unsafe {
+        pg_sys::set_config_option(
+            name.as_ptr(),
+            value.as_ptr(),
+            PGC_USERSET,
+            PGC_S_SESSION,
+            GUC_ACTION_LOCAL,
+            true,
+            0,
+            false,
+        )
+    };
 }
 
 /// Runs the checks that the caller has deferred, and gives each constraint its declared timing again. A
@@ -113,7 +124,9 @@ fn settle_deferred_checks() -> Result<()> {
         let statement = nodes::make::<pg_sys::ConstraintsSetStmt>(NodeTag::T_ConstraintsSetStmt);
         pg_sys::AfterTriggerSetState(statement);
         let copy = |text: &str| pg_sys::pstrdup(crate::text::to_server(text).as_ptr());
-        statement.constraints = nodes::list(deferred.iter().map(|(schema, name)| pg_sys::makeRangeVar(copy(schema), copy(name), -1)));
+        statement.constraints = nodes::list(
+            deferred.iter().map(|(schema, name)| pg_sys::makeRangeVar(copy(schema), copy(name), -1)),
+        );
         statement.deferred = true;
         if !deferred.is_empty() {
             // Naming a constraint takes USAGE on its schema, which a constraint does not need to apply.
@@ -171,12 +184,16 @@ impl Drop for Simulation<'_> {
             (current.speculativeToken, latest.speculativeToken) = (0, 0);
             // PostgreSQL now takes the static one for the transaction's snapshot, so it must say the same.
             if let Some(kept) = self.kept.map(|kept| *kept) {
-                for (from, to, count) in [(kept.xip, current.xip, kept.xcnt as usize), (kept.subxip, current.subxip, kept.subxcnt as usize)] {
+                for (from, to, count) in [
+                    (kept.xip, current.xip, kept.xcnt as usize),
+                    (kept.subxip, current.subxip, kept.subxcnt as usize),
+                ] {
                     if !from.is_null() {
                         std::ptr::copy(from, to, count);
                     }
                 }
-                (current.xmin, current.xmax, current.xcnt, current.subxcnt) = (kept.xmin, kept.xmax, kept.xcnt, kept.subxcnt);
+                (current.xmin, current.xmax, current.xcnt, current.subxcnt) =
+                    (kept.xmin, kept.xmax, kept.xcnt, kept.subxcnt);
                 (current.suboverflowed, current.snapXactCompletionCount) = (kept.suboverflowed, 0);
             }
         }

@@ -33,15 +33,22 @@ fn kind_of(sql: &CStr) -> Result<Kind> {
     let mut parsed = null_mut();
     // SAFETY: the parser returns a list of raw statements.
     unsafe {
-        catch(|| parsed = raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT)).map_err(|caught| caught.unless_fatal().error)?;
+        catch(|| parsed = raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT))
+            .map_err(|caught| caught.unless_fatal().error)?;
         let [statement] = nodes::items::<pg_sys::RawStmt>(parsed)[..] else {
             return Err(Error::new(ErrorKind::Syntax, "a step must be exactly one statement"));
         };
         let node = (*statement).stmt;
         let tag = text::from_server_cstr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(node)));
         let is_query = match (*node).type_ {
-            NodeTag::T_SelectStmt if !(*node.cast::<pg_sys::SelectStmt>()).intoClause.is_null() => return Err(guard::refusal("SELECT INTO")),
-            NodeTag::T_SelectStmt | NodeTag::T_InsertStmt | NodeTag::T_UpdateStmt | NodeTag::T_DeleteStmt | NodeTag::T_MergeStmt => true,
+            NodeTag::T_SelectStmt if !(*node.cast::<pg_sys::SelectStmt>()).intoClause.is_null() => {
+                return Err(guard::refusal("SELECT INTO"));
+            }
+            NodeTag::T_SelectStmt
+            | NodeTag::T_InsertStmt
+            | NodeTag::T_UpdateStmt
+            | NodeTag::T_DeleteStmt
+            | NodeTag::T_MergeStmt => true,
             _ => super::utility::check(node).map(|()| false)?,
         };
         let takes_snapshot = is_query || matches!((*node).type_, NodeTag::T_DoStmt | NodeTag::T_CallStmt);
@@ -78,7 +85,12 @@ impl Bridge {
     }
 }
 
-pub fn run(bridge: &Bridge, context: Context, statements: &[Statement], storage: &mut dyn Storage) -> Result<Option<Ending>> {
+pub fn run(
+    bridge: &Bridge,
+    context: Context,
+    statements: &[Statement],
+    storage: &mut dyn Storage,
+) -> Result<Option<Ending>> {
     let run = Run {
         bridge,
         context,
@@ -128,7 +140,13 @@ fn execute(run: &Run, statement: &Statement, is_last: bool) -> Result<Ending> {
         pg_sys::GetCurrentCommandId(false)
     };
     let notices = Vec::from_iter(kind.takes_snapshot.then_some(Request::Snapshot));
-    run.local.replace(Local { step: statement.step, first_command, notices, is_query: kind.is_query, ..Local::default() });
+    run.local.replace(Local {
+        step: statement.step,
+        first_command,
+        notices,
+        is_query: kind.is_query,
+        ..Local::default()
+    });
     run.report_notices();
     run.mark_sources();
     let mut collector = Collector::new(run, statement.gset);
@@ -140,7 +158,11 @@ fn execute(run: &Run, statement: &Statement, is_last: bool) -> Result<Ending> {
         Ok(_) => 0,
         Err(caught) => return outcome_of(caught).map(Err),
     };
-    if is_last && !run.is_stopped.get() && collector.has_rows() && run.local.borrow().shape.is_some_and(|shape| shape.has_lineage) {
+    if is_last
+        && !run.is_stopped.get()
+        && collector.has_rows()
+        && run.local.borrow().shape.is_some_and(|shape| shape.has_lineage)
+    {
         run.phase.set(Phase::Lineage);
         // A condition can fail on a row that the query itself never came to. The rows then get tokens.
         if undone(|| spi(&sql, &mut collector).map_err(Caught::unless_fatal)).is_err() {
@@ -176,6 +198,7 @@ fn outcome_of(caught: Caught) -> Result<detprov_txn::host::SqlState> {
     let Caught { code, error, raiser } = caught.unless_fatal();
     // A function's own RAISE and a policy's check are about the data, whatever their code.
     let is_deliberate = ["exec_stmt_raise", "ExecWithCheckOptions"].contains(&raiser.as_str());
-    let is_mistake = matches!(&code.0[..2], b"42" | b"0A" | b"0B" | b"2D" | b"3D" | b"3F" | b"54") || &code.0 == b"25001";
+    let is_mistake =
+        matches!(&code.0[..2], b"42" | b"0A" | b"0B" | b"2D" | b"3D" | b"3F" | b"54") || &code.0 == b"25001";
     if is_mistake && !is_deliberate { Err(error) } else { Ok(code) }
 }

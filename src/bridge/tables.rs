@@ -45,7 +45,9 @@ pub fn ancestors(tables: &[Oid]) -> Result<Vec<Oid>> {
         found.extend(row[0].map(|id| Oid::from(id.value() as u32)));
         Ok(())
     })?;
-    found.sort_by_cached_key(|&table| (catalog::table_name(table), catalog::schema_name(catalog::schema_of(table))));
+    found.sort_by_cached_key(|&table| {
+        (catalog::table_name(table), catalog::schema_name(catalog::schema_of(table)))
+    });
     Ok(found)
 }
 
@@ -62,8 +64,10 @@ unsafe fn oids(list: *mut pg_sys::List) -> Vec<Oid> {
 /// The set is valid or null.
 pub unsafe fn members(set: *const pg_sys::Bitmapset) -> Vec<i32> {
     // SAFETY: the caller's promise.
-    let next = |&member: &i32| Some(unsafe { pg_sys::bms_next_member(set, member) }).filter(|&next| next >= 0);
-    let numbers = std::iter::successors(next(&-1), next).map(|member| member + pg_sys::FirstLowInvalidHeapAttributeNumber);
+    let next =
+        |&member: &i32| Some(unsafe { pg_sys::bms_next_member(set, member) }).filter(|&next| next >= 0);
+    let numbers = std::iter::successors(next(&-1), next)
+        .map(|member| member + pg_sys::FirstLowInvalidHeapAttributeNumber);
     numbers.filter(|&number| number >= 0).collect()
 }
 
@@ -220,9 +224,13 @@ impl Bridge {
         }
         // SAFETY: a catalog lookup.
         let kind = unsafe { pg_sys::get_rel_relkind(oid) } as u8;
-        let refuse = |what| Err(guard::refusal(format!("{what} \"{}\"", catalog::table_name(oid).unwrap_or_default())));
+        let refuse = |what| {
+            Err(guard::refusal(format!("{what} \"{}\"", catalog::table_name(oid).unwrap_or_default())))
+        };
         match kind {
-            _ if oid.to_u32() < pg_sys::FirstNormalObjectId && is_target => return refuse("a write to system table"),
+            _ if oid.to_u32() < pg_sys::FirstNormalObjectId && is_target => {
+                return refuse("a write to system table");
+            }
             _ if oid.to_u32() < pg_sys::FirstNormalObjectId => {}
             pg_sys::RELKIND_FOREIGN_TABLE => return refuse("foreign table"),
             pg_sys::RELKIND_SEQUENCE => return refuse("a direct read of sequence"),
@@ -264,14 +272,21 @@ impl Bridge {
     pub fn touched_tables(&self) -> Vec<Oid> {
         let is_users = |&oid: &Oid| {
             // SAFETY: a catalog lookup.
-            self.tables.get(oid).is_some() || unsafe { pg_sys::get_rel_relkind(oid) } as u8 == pg_sys::RELKIND_PARTITIONED_TABLE
+            self.tables.get(oid).is_some()
+                || unsafe { pg_sys::get_rel_relkind(oid) } as u8 == pg_sys::RELKIND_PARTITIONED_TABLE
         };
         self.tables.known.borrow().keys().copied().filter(is_users).collect()
     }
 
     /// The tables whose rows have been read or written.
     pub fn loaded_tables(&self) -> Vec<Oid> {
-        self.tables.leaves.borrow().values().filter(|table| table.loaded().is_some()).map(|table| table.oid).collect()
+        self.tables
+            .leaves
+            .borrow()
+            .values()
+            .filter(|table| table.loaded().is_some())
+            .map(|table| table.oid)
+            .collect()
     }
 
     unsafe fn open_table(&self, oid: Oid) -> Result<Table> {
@@ -288,7 +303,13 @@ impl Bridge {
                 let index_relation = pg_sys::index_open(index, READING);
                 let constraint = Constraint::of(self, relation, index_relation, slot)?.map(Rc::new);
                 let real = (*index_relation).rd_indam;
-                indexes.push(Index { oid: index, relation: index_relation, real, modelled: index_am::routine(&*real), constraint });
+                indexes.push(Index {
+                    oid: index,
+                    relation: index_relation,
+                    real,
+                    modelled: index_am::routine(&*real),
+                    constraint,
+                });
             }
             let description = pg_sys::CreateTupleDescCopyConstr((*relation).rd_att);
             let attribute = |column: &pg_sys::FormData_pg_attribute| Attribute {
@@ -301,10 +322,15 @@ impl Bridge {
             let indexed = IndexAttrBitmapKind::INDEX_ATTR_BITMAP_ALL;
             #[cfg(not(feature = "pg15"))]
             let indexed = IndexAttrBitmapKind::INDEX_ATTR_BITMAP_HOT_BLOCKING;
-            let key_columns = members(pg_sys::RelationGetIndexAttrBitmap(relation, IndexAttrBitmapKind::INDEX_ATTR_BITMAP_KEY));
+            let key_columns = members(pg_sys::RelationGetIndexAttrBitmap(
+                relation,
+                IndexAttrBitmapKind::INDEX_ATTR_BITMAP_KEY,
+            ));
             let trigger_columns = match guard::triggers(relation) {
                 [] => 0,
-                triggers if triggers.iter().all(|trigger| trigger.tgisinternal) => columns(key_columns.iter().copied()),
+                triggers if triggers.iter().all(|trigger| trigger.tgisinternal) => {
+                    columns(key_columns.iter().copied())
+                }
                 _ => Columns::MAX,
             };
             Ok(Table {

@@ -40,14 +40,20 @@ pub unsafe fn check(statement: *mut Node) -> Result<()> {
         match (*statement).type_ {
             NodeTag::T_LockStmt | NodeTag::T_ConstraintsSetStmt | NodeTag::T_CallStmt => Ok(()),
             NodeTag::T_DoStmt => {
-                let options = items::<pg_sys::DefElem>((*statement.cast::<pg_sys::DoStmt>()).args).into_iter();
-                let mut languages = options.filter(|&option| CStr::from_ptr((*option).defname) == c"language");
+                let options =
+                    items::<pg_sys::DefElem>((*statement.cast::<pg_sys::DoStmt>()).args).into_iter();
+                let mut languages =
+                    options.filter(|&option| CStr::from_ptr((*option).defname) == c"language");
                 match languages.next().map(|option| from_server_cstr(pg_sys::defGetString(option))) {
-                    Some(language) if language != "plpgsql" => Err(guard::refusal(format!("a DO block in {language}"))),
+                    Some(language) if language != "plpgsql" => {
+                        Err(guard::refusal(format!("a DO block in {language}")))
+                    }
                     _ => Ok(()),
                 }
             }
-            _ => Err(guard::refusal(from_server_cstr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement))))),
+            _ => Err(guard::refusal(from_server_cstr(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
+                statement,
+            ))))),
         }
     }
 }
@@ -56,7 +62,8 @@ pub unsafe fn check(statement: *mut Node) -> Result<()> {
 pub fn check_setting(name: &str, is_local: bool) -> Result<()> {
     // SAFETY: a lookup by name. A setting that no library defines has this flag, or does not exist yet.
     let flags = unsafe { pg_sys::GetConfigOptionFlags(crate::text::to_server(name).as_ptr(), true) } as u32;
-    let exists = unsafe { !pg_sys::GetConfigOption(crate::text::to_server(name).as_ptr(), true, false).is_null() };
+    let exists =
+        unsafe { !pg_sys::GetConfigOption(crate::text::to_server(name).as_ptr(), true, false).is_null() };
     if is_local && name.contains('.') && (!exists || flags & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0) {
         return Ok(());
     }
@@ -97,7 +104,9 @@ unsafe extern "C-unwind" fn intercept(statement: *mut PlannedStmt) -> *mut Plann
         match (*node).type_ {
             NodeTag::T_LockStmt => {
                 let lock = &*node.cast::<pg_sys::LockStmt>();
-                items::<pg_sys::RangeVar>(lock.relations).into_iter().for_each(|name| lock_table(run, lock, name));
+                items::<pg_sys::RangeVar>(lock.relations)
+                    .into_iter()
+                    .for_each(|name| lock_table(run, lock, name));
                 return std::ptr::null_mut();
             }
             NodeTag::T_CallStmt => {
@@ -108,7 +117,9 @@ unsafe extern "C-unwind" fn intercept(statement: *mut PlannedStmt) -> *mut Plann
                 guard::check_call(call.funcid);
                 return copy;
             }
-            NodeTag::T_ConstraintsSetStmt | NodeTag::T_VariableSetStmt => run.local.borrow_mut().is_lasting = true,
+            NodeTag::T_ConstraintsSetStmt | NodeTag::T_VariableSetStmt => {
+                run.local.borrow_mut().is_lasting = true
+            }
             _ => {}
         }
         statement
@@ -127,7 +138,9 @@ unsafe fn lock_table(run: &Run, lock: &pg_sys::LockStmt, name: *mut pg_sys::Rang
     unsafe {
         let reading = pg_sys::AccessShareLock as i32;
         let oid = pg_sys::RangeVarGetRelidExtended(name, reading, 0, None, std::ptr::null_mut());
-        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough.into()) != pg_sys::AclResult::ACLCHECK_OK {
+        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough.into())
+            != pg_sys::AclResult::ACLCHECK_OK
+        {
             let message = format!("permission denied for table {}", from_server_cstr((*name).relname));
             crate::error::raise(&Error::new(ErrorKind::Privilege, message));
         }
@@ -143,7 +156,11 @@ unsafe fn lock_table(run: &Run, lock: &pg_sys::LockStmt, name: *mut pg_sys::Rang
                 let (view, first) = (pg_sys::relation_open(oid, reading), open.len());
                 nodes::visit(pg_sys::get_view_query(view).cast(), &mut |node, _| {
                     let entry = cast::<pg_sys::RangeTblEntry>(node, NodeTag::T_RangeTblEntry);
-                    open.extend(entry.filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION).map(|it| (it.relid, it.inh)));
+                    open.extend(
+                        entry
+                            .filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION)
+                            .map(|it| (it.relid, it.inh)),
+                    );
                 });
                 pg_sys::relation_close(view, pg_sys::NoLock as i32);
                 open[first..].reverse();

@@ -181,10 +181,9 @@ impl Stored {
         let mut names = std::iter::once(plain.clone()).chain(others);
         let name =
             names.find(|name| !name.starts_with(PRIVATE) && !self.has_table(name)).expect("names never end");
-        let columns = Column::of_table(table)?;
         self.start_relation(
-            Relation { source: Some((schema, plain)), ..self.described(name, &columns) },
-            &columns,
+            Relation { source: Some((schema, plain)), ..self.described(name, columns) },
+            columns,
         )
     }
 

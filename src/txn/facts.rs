@@ -37,16 +37,31 @@ struct Facts<'a> {
 }
 
 pub fn write(stored: &Stored, workload: &Workload, found: &Enumeration, tokens: &mut Tokens) -> Result<()> {
-    let plain = [("fact", TEXTOID), ("place", INT8OID), ("subject", TEXTOID), ("step", INT4OID), ("tag", TEXTOID), ("detail", TEXTOID), ("value", JSONBOID)];
-    let columns = plain.map(|(name, type_oid)| Column::new(name, type_oid)).into_iter().chain([Column::support(), Column::kprov()]);
+    let plain = [
+        ("fact", TEXTOID),
+        ("place", INT8OID),
+        ("subject", TEXTOID),
+        ("step", INT4OID),
+        ("tag", TEXTOID),
+        ("detail", TEXTOID),
+        ("value", JSONBOID),
+    ];
+    let columns = plain
+        .map(|(name, type_oid)| Column::new(name, type_oid))
+        .into_iter()
+        .chain([Column::support(), Column::kprov()]);
     let table = stored.create_side_table("facts", &columns.collect_vec())?;
     let mut facts = Facts { table, space: &stored.space, place: 0, budget: budget() };
-    let homes = (0..).zip(&found.parts).flat_map(|(index, part)| part.txns.iter().map(move |&txn| (txn, index, part)));
+    let homes = (0..)
+        .zip(&found.parts)
+        .flat_map(|(index, part)| part.txns.iter().map(move |&txn| (txn, index, part)));
     for (txn, index, part) in homes.sorted_by_key(|(txn, ..)| *txn) {
         let subject = &workload.transaction(txn).name;
         facts.fates(index, part, txn, subject)?;
         let steps = part.steps.range((txn, 0, 0)..(txn + 1, 0, 0));
-        let replies = steps.map(|(&(_, step, reply), leaves)| (step, &found.replies[reply as usize], leaves)).collect_vec();
+        let replies = steps
+            .map(|(&(_, step, reply), leaves)| (step, &found.replies[reply as usize], leaves))
+            .collect_vec();
         for same in replies.chunk_by(|a, b| a.0 == b.0) {
             let replies = same.iter().map(|&(_, reply, leaves)| (reply, leaves)).collect_vec();
             facts.answers(index, subject, same[0].0, &replies)?;
@@ -55,7 +70,12 @@ pub fn write(stored: &Stored, workload: &Workload, found: &Enumeration, tokens: 
     }
     for (index, part) in (0..).zip(&found.parts) {
         for (anomaly, leaves) in &part.anomalies {
-            let fact = Fact { subject: anomaly.name, tag: Some(anomaly.class), detail: Some(&anomaly.cycle), ..Fact::default() };
+            let fact = Fact {
+                subject: anomaly.name,
+                tag: Some(anomaly.class),
+                detail: Some(&anomaly.cycle),
+                ..Fact::default()
+            };
             facts.push("anomaly", fact, stored.space.leaves(index, leaves.clone()))?;
         }
     }
@@ -95,7 +115,11 @@ impl Facts<'_> {
                 Fate::RolledBack => ("rolled back", None),
                 Fate::Aborted(error) => ("aborted", Some(error.as_str())),
             };
-            self.push("fate", Fact { subject, tag: Some(tag), detail, ..Fact::default() }, self.space.leaves(index, leaves.clone()))?;
+            self.push(
+                "fate",
+                Fact { subject, tag: Some(tag), detail, ..Fact::default() },
+                self.space.leaves(index, leaves.clone()),
+            )?;
         }
         Ok(())
     }
@@ -110,13 +134,26 @@ impl Facts<'_> {
         }
         for ((reply, order), leaves) in answers.into_values() {
             let value = format!("[{}]", order.iter().map(|&row| &reply.rows[row as usize].json).join(","));
-            let fact = Fact { subject, step: Some(step), tag: Some(&reply.tag), value: Some(value), ..Fact::default() };
+            let fact = Fact {
+                subject,
+                step: Some(step),
+                tag: Some(&reply.tag),
+                value: Some(value),
+                ..Fact::default()
+            };
             self.push("step", fact, self.space.leaves(index, leaves))?;
         }
         Ok(())
     }
 
-    fn results(&mut self, index: u32, (txn, subject): (Txn, &str), step: u32, replies: &[Given], tokens: &mut Tokens) -> Result<()> {
+    fn results(
+        &mut self,
+        index: u32,
+        (txn, subject): (Txn, &str),
+        step: u32,
+        replies: &[Given],
+        tokens: &mut Tokens,
+    ) -> Result<()> {
         let mut tuples = IndexMap::<&Rc<str>, Vec<(&ResultRow, Support)>>::new();
         for &((reply, order), leaves) in replies {
             let support = self.space.leaves(index, leaves.clone());
@@ -129,14 +166,29 @@ impl Facts<'_> {
             let mut terms = Vec::new();
             for (row, support) in rows {
                 let own = (0..row.copies).take_while(|_| row.derivations.is_empty());
-                let mut monomials = own.map(|copy| Monomial::token(tokens.of_result(txn, step, json, copy))).collect_vec();
-                monomials.extend(row.derivations.iter().map(|versions| Monomial::from_tokens(versions.iter().map(|&it| tokens.of(it)))));
+                let mut monomials =
+                    own.map(|copy| Monomial::token(tokens.of_result(txn, step, json, copy))).collect_vec();
+                monomials.extend(
+                    row.derivations
+                        .iter()
+                        .map(|versions| Monomial::from_tokens(versions.iter().map(|&it| tokens.of(it)))),
+                );
                 self.budget.spend(monomials.len())?;
-                terms.extend(monomials.into_iter().map(|monomial| Term { monomial, coefficient: 1_u8.into(), support: support.clone() }));
+                terms.extend(monomials.into_iter().map(|monomial| Term {
+                    monomial,
+                    coefficient: 1_u8.into(),
+                    support: support.clone(),
+                }));
             }
             let kprov = Kprov::from_terms(self.space, terms, &self.budget)?;
             let support = kprov.support(&self.budget)?;
-            let fact = Fact { subject, step: Some(step), value: Some(json.to_string()), kprov: Some(kprov), ..Fact::default() };
+            let fact = Fact {
+                subject,
+                step: Some(step),
+                value: Some(json.to_string()),
+                kprov: Some(kprov),
+                ..Fact::default()
+            };
             self.push("result", fact, support)?;
         }
         Ok(())

@@ -63,31 +63,42 @@ fn names<T: Named>(values: &[T]) -> Vec<&'static str> {
     values.iter().map(|value| value.name()).collect()
 }
 
-type Columns = (
-    name!(name, &'static str),
-    name!(reads, &'static str),
-    name!(write_conflict, &'static str),
-    name!(forbid, Vec<&'static str>),
-    name!(discretion, Vec<&'static str>),
-    name!(victim, &'static str),
-    name!(predicate_locks, &'static str),
-    name!(protocol, &'static str),
-);
-
-fn columns(name: &'static str, level: &Level) -> Columns {
-    let Level { reads, write_conflict, forbid, discretion, victim, predicate_locks, protocol } = level;
-    (name, reads.name(), write_conflict.name(), names(forbid), names(discretion), victim.name(), predicate_locks.name(), protocol.name())
-}
-
 #[pg_extern(sql = false)]
-fn built_in_levels() -> TableIterator<'static, Columns> {
-    TableIterator::new(Level::built_in().into_iter().map(|(name, level)| columns(name, &level)))
+#[expect(clippy::type_complexity, reason = "pgrx reads the columns from the signature")]
+fn built_in_levels() -> TableIterator<
+    'static,
+    (
+        name!(name, &'static str),
+        name!(reads, &'static str),
+        name!(write_conflict, &'static str),
+        name!(forbid, Vec<&'static str>),
+        name!(discretion, Vec<&'static str>),
+        name!(victim, &'static str),
+        name!(predicate_locks, &'static str),
+        name!(protocol, &'static str),
+    ),
+> {
+    TableIterator::new(Level::built_in().into_iter().map(|(name, level)| {
+        let Level { reads, write_conflict, forbid, discretion, victim, predicate_locks, protocol } = level;
+        (
+            name,
+            reads.name(),
+            write_conflict.name(),
+            names(&forbid),
+            names(&discretion),
+            victim.name(),
+            predicate_locks.name(),
+            protocol.name(),
+        )
+    }))
 }
 
 fn require_own(name: &str, kind: ErrorKind) -> Result<()> {
     match built_in(name) {
-        Some((known, _)) => Err(Error::new(kind, format!("isolation level \"{known}\" is built in, and cannot be changed"))
-            .hint("Register a level of another name that is based on it.")),
+        Some((known, _)) => {
+            Err(Error::new(kind, format!("isolation level \"{known}\" is built in, and cannot be changed"))
+                .hint("Register a level of another name that is based on it."))
+        }
         None => Ok(()),
     }
 }
@@ -129,9 +140,21 @@ fn register(name: &str, based_on: &str, given: Overrides) -> Result<()> {
     check_name("level", name)?;
     require_own(name, ErrorKind::Duplicate)?;
     let (based_on, base) = find(based_on)?;
-    let (_, reads, write_conflict, forbid, discretion, victim, locks, protocol) = columns("", &base.with(given)?);
-    let [forbid, discretion] = [forbid, discretion].map(|list| format!("{{{}}}", list.join(",")));
-    let values = [name, &based_on, reads, write_conflict, &forbid, &discretion, victim, locks, protocol];
+    let Level { reads, write_conflict, forbid, discretion, victim, predicate_locks, protocol } =
+        base.with(given)?;
+    let [forbid, discretion] =
+        [names(&forbid), names(&discretion)].map(|list| format!("{{{}}}", list.join(",")));
+    let values = [
+        name,
+        &based_on,
+        reads.name(),
+        write_conflict.name(),
+        &forbid,
+        &discretion,
+        victim.name(),
+        predicate_locks.name(),
+        protocol.name(),
+    ];
     let (values, folded) = (values.map(literal).join(", "), literal(&fold(name)));
     change(&format!(
         "INSERT INTO detprov._levels VALUES (detprov._me(), {values}, {folded})
@@ -147,7 +170,11 @@ fn drop_isolation(name: Option<Text>) {
     let name = required(name, "name");
     require_own(&name, ErrorKind::InvalidParameter).or_raise();
     let folded = literal(&fold(&name));
-    if !change(&format!("DELETE FROM detprov._levels WHERE (owner, folded) = (detprov._me(), {folded}) RETURNING 1")).or_raise() {
+    if !change(&format!(
+        "DELETE FROM detprov._levels WHERE (owner, folded) = (detprov._me(), {folded}) RETURNING 1"
+    ))
+    .or_raise()
+    {
         find(&name).or_raise();
     }
 }

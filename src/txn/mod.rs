@@ -25,8 +25,6 @@ pub use witness::Runs;
 /// The kind of the spaces that are made here.
 pub const KIND: &str = "transactions";
 
-type Summary = (name!(space, Text), name!(determinations, Numeric), name!(depth, i32), name!(anomalies, Numeric));
-
 #[pg_extern(sql = false)]
 fn enumerate_workload(
     workload: Option<Text>,
@@ -34,9 +32,13 @@ fn enumerate_workload(
     space: Option<Text>,
     schedule: Option<Vec<Option<Text>>>,
     grain: Option<Text>,
-) -> TableIterator<'static, Summary> {
+) -> TableIterator<
+    'static,
+    (name!(space, Text), name!(determinations, Numeric), name!(depth, i32), name!(anomalies, Numeric)),
+> {
     let (workload, level) = (required(workload, "workload"), required(level, "level"));
-    let schedule = schedule.map(|names| names.into_iter().map(|name| required(name, "an entry of the schedule").0).collect());
+    let schedule = schedule
+        .map(|names| names.into_iter().map(|name| required(name, "an entry of the schedule").0).collect());
     let grain = parse_grain(&required(grain, "grain")).or_raise();
     TableIterator::once(enumerate(&workload, &level, space.as_deref(), schedule, grain).or_raise())
 }
@@ -45,11 +47,18 @@ fn parse_grain(grain: &str) -> Result<Grain> {
     match grain.trim().to_lowercase().as_str() {
         "statement" => Ok(Grain::Statement),
         "row" => Ok(Grain::Row),
-        _ => Err(Error::new(ErrorKind::InvalidParameter, format!("unknown grain \"{grain}\"")).hint("Use 'statement' or 'row'.")),
+        _ => Err(Error::new(ErrorKind::InvalidParameter, format!("unknown grain \"{grain}\""))
+            .hint("Use 'statement' or 'row'.")),
     }
 }
 
-fn enumerate(workload: &str, level: &str, space: Option<&str>, schedule: Option<Vec<String>>, grain: Grain) -> Result<Summary> {
+fn enumerate(
+    workload: &str,
+    level: &str,
+    space: Option<&str>,
+    schedule: Option<Vec<String>>,
+    grain: Grain,
+) -> Result<(Text, Numeric, i32, Numeric)> {
     let (level_name, level) = levels::find(level)?;
     let loaded = workloads::load(workload)?;
     let name = space.map_or_else(|| Name::default_for(workload, &level_name), Name::given)?;
@@ -62,7 +71,8 @@ fn enumerate(workload: &str, level: &str, space: Option<&str>, schedule: Option<
         let sights = sight::of_tables(&bridge, &found)?;
         Ok((found, sights))
     })?;
-    let components = found.parts.iter_mut().map(|part| std::mem::replace(&mut part.component, Component::flat(0)));
+    let components =
+        found.parts.iter_mut().map(|part| std::mem::replace(&mut part.component, Component::flat(0)));
     let stored = spaces::create(&name, KIND, Space::new(spaces::fresh_id(), components.collect()))?;
     let mut tokens = tokens::Tokens::assign(&bridge, &found, &sights)?;
     tables::write(&stored, &bridge, &found, &sights, &mut tokens)?;
@@ -72,7 +82,12 @@ fn enumerate(workload: &str, level: &str, space: Option<&str>, schedule: Option<
     bridge.close();
     report_presumed(&found);
     let space = &stored.space;
-    Ok((stored.name().into(), Numeric(space.size().clone()), space.depth() as i32, Numeric(anomalies(space, &found))))
+    Ok((
+        stored.name().into(),
+        Numeric(space.size().clone()),
+        space.depth() as i32,
+        Numeric(anomalies(space, &found)),
+    ))
 }
 
 /// Finds the mistakes in branches that no run takes, too.

@@ -69,21 +69,36 @@ impl Record {
         for (index, part) in (0..).zip(&found.parts) {
             part.txns.iter().for_each(|&txn| homes[txn as usize] = index);
         }
-        let transaction = |((txn, level), component): ((&detprov_txn::Transaction, &detprov_txn::level::Level), u32)| {
-            let modes = [(txn.header.read_only, ", READ ONLY"), (txn.header.deferrable, ", DEFERRABLE")];
-            let modes: String = modes.iter().filter(|(applies, _)| *applies).map(|(_, mode)| *mode).collect();
-            Transaction {
-                name: txn.name.clone(),
-                member: txn.member,
-                component,
-                level: txn.header.level.map_or(level_name, |level| level.name()).to_owned(),
-                begin: level.as_sql().map(|level| format!("BEGIN ISOLATION LEVEL {}{modes}", level.name().to_uppercase())),
-            }
+        let transaction =
+            |((txn, level), component): ((&detprov_txn::Transaction, &detprov_txn::level::Level), u32)| {
+                let modes = [(txn.header.read_only, ", READ ONLY"), (txn.header.deferrable, ", DEFERRABLE")];
+                let modes: String =
+                    modes.iter().filter(|(applies, _)| *applies).map(|(_, mode)| *mode).collect();
+                Transaction {
+                    name: txn.name.clone(),
+                    member: txn.member,
+                    component,
+                    level: txn.header.level.map_or(level_name, |level| level.name()).to_owned(),
+                    begin: level
+                        .as_sql()
+                        .map(|level| format!("BEGIN ISOLATION LEVEL {}{modes}", level.name().to_uppercase())),
+                }
+            };
+        let member = |row: &super::workloads::Row| Member {
+            name: row.name.clone(),
+            is_session: row.session,
+            script: row.script.clone(),
         };
-        let member = |row: &super::workloads::Row| Member { name: row.name.clone(), is_session: row.session, script: row.script.clone() };
         Self {
             members: loaded.rows.iter().map(member).collect(),
-            transactions: loaded.workload.transactions().iter().zip(&found.levels).zip(homes).map(transaction).collect(),
+            transactions: loaded
+                .workload
+                .transactions()
+                .iter()
+                .zip(&found.levels)
+                .zip(homes)
+                .map(transaction)
+                .collect(),
             by_row: options.grain == Grain::Row,
             schedule: options.schedule.map(<[String]>::to_vec),
             components: found.parts.iter().map(Runs::new).collect(),
@@ -107,7 +122,8 @@ impl Record {
             return Ok(record);
         }
         let bytes = stored.blob(KEY)?.unwrap_or_default();
-        let record = bytes.strip_prefix(&[VERSION]).and_then(|rest| serde_cbor::from_slice::<Self>(rest).ok());
+        let record =
+            bytes.strip_prefix(&[VERSION]).and_then(|rest| serde_cbor::from_slice::<Self>(rest).ok());
         let record = Rc::new(record.filter(|record| record.fits(stored)).ok_or_else(|| {
             Error::new(ErrorKind::Corrupt, format!("the runs of space \"{}\" cannot be read", stored.name()))
         })?);
@@ -145,6 +161,10 @@ impl Runs {
             detail: line.detail.clone(),
             entry: line.entry.clone(),
         };
-        Self { lines: part.lines.iter().map(line).collect(), runs: part.runs.clone(), anomalies: (names.into_iter().collect(), of_leaf) }
+        Self {
+            lines: part.lines.iter().map(line).collect(),
+            runs: part.runs.clone(),
+            anomalies: (names.into_iter().collect(), of_leaf),
+        }
     }
 }

@@ -44,7 +44,11 @@ pub fn written(found: &Enumeration) -> Vec<Version> {
 
 /// The versions in the provenance of the committed steps' results.
 pub fn returned(found: &Enumeration) -> impl Iterator<Item = Version> {
-    let replies = found.parts.iter().flat_map(|part| part.steps.keys()).map(|&(.., reply)| &found.replies[reply as usize].0);
+    let replies = found
+        .parts
+        .iter()
+        .flat_map(|part| part.steps.keys())
+        .map(|&(.., reply)| &found.replies[reply as usize].0);
     replies.flat_map(|reply| &reply.rows).flat_map(|row| row.derivations.iter().flatten().copied())
 }
 
@@ -55,16 +59,23 @@ pub fn of_tables(bridge: &Bridge, found: &Enumeration) -> Result<Vec<Sight>> {
     for table in ancestors(&bridge.touched_tables())? {
         let mut leaves = descendants(table);
         // SAFETY: a catalog lookup.
-        leaves.retain(|&leaf| unsafe { pg_sys::get_rel_relkind(leaf) } as u8 != pg_sys::RELKIND_PARTITIONED_TABLE);
+        leaves.retain(
+            |&leaf| unsafe { pg_sys::get_rel_relkind(leaf) } as u8 != pg_sys::RELKIND_PARTITIONED_TABLE,
+        );
         // SAFETY: the same.
-        let is_foreign = leaves.iter().any(|&leaf| unsafe { pg_sys::get_rel_relkind(leaf) } as u8 == pg_sys::RELKIND_FOREIGN_TABLE);
+        let is_foreign = leaves
+            .iter()
+            .any(|&leaf| unsafe { pg_sys::get_rel_relkind(leaf) } as u8 == pg_sys::RELKIND_FOREIGN_TABLE);
         let all = Column::of_table(table)?;
         let mut columns = readable(table, &all).filter(|_| !is_foreign);
         leaves.retain(|_| columns.is_some());
         leaves.iter().try_for_each(|&leaf| bridge.load(leaf).map(drop))?;
         // SAFETY: the same.
-        let has_policies = unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) } == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
-        let visible = (has_policies && columns.is_some()).then(|| under_policies(bridge, table, &leaves, &written)).flatten();
+        let has_policies = unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) }
+            == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
+        let visible = (has_policies && columns.is_some())
+            .then(|| under_policies(bridge, table, &leaves, &written))
+            .flatten();
         columns.take_if(|_| has_policies && visible.is_none());
         let is_partial = columns.as_ref().is_none_or(|columns| columns.len() < all.len()) || has_policies;
         sights.push(Sight { table, leaves, columns, visible, is_partial });
@@ -77,14 +88,17 @@ fn readable(table: Oid, columns: &[Column]) -> Option<Vec<Column>> {
     // SAFETY: catalog lookups.
     unsafe {
         let (user, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT.into());
-        if !catalog::may_use_schema(catalog::schema_of(table)) {
+        if !catalog::may_use(catalog::schema_of(table)) {
             return None;
         }
         if granted(pg_sys::pg_class_aclcheck(table, user, select)) {
             return Some(columns.to_vec());
         }
-        let number = |column: &Column| pg_sys::get_attnum(table, crate::text::to_server(&column.name).as_ptr());
-        let some = columns.iter().filter(|column| granted(pg_sys::pg_attribute_aclcheck(table, number(column), user, select)));
+        let number =
+            |column: &Column| pg_sys::get_attnum(table, crate::text::to_server(&column.name).as_ptr());
+        let some = columns
+            .iter()
+            .filter(|column| granted(pg_sys::pg_attribute_aclcheck(table, number(column), user, select)));
         Some(some.cloned().collect::<Vec<_>>()).filter(|some| !some.is_empty())
     }
 }
@@ -98,7 +112,8 @@ fn under_policies(bridge: &Bridge, table: Oid, leaves: &[Oid], written: &[Versio
         fn ask(&mut self, request: Request) -> Option<Answer> {
             match request {
                 Request::Scan(scan, _) => {
-                    let written = self.1.iter().copied().filter(|it| self.0.table_of(it.image).to_u32() == scan.table);
+                    let written =
+                        self.1.iter().copied().filter(|it| self.0.table_of(it.image).to_u32() == scan.table);
                     Some(Answer::Rows(Rows { hidden: Vec::new(), written: written.collect() }.into()))
                 }
                 Request::Lock(..) => Some(Answer::Flag(true)),
@@ -119,5 +134,7 @@ fn under_policies(bridge: &Bridge, table: Oid, leaves: &[Oid], written: &[Versio
     let statement = Statement { step: 1, sql: Some(&sql), gset: false };
     let reply = bridge.run(context, &[statement], &mut Everything(bridge, own.collect())).ok()??.ok()?.reply;
     let is_listed = reply.rows.iter().all(|row| !row.derivations.is_empty());
-    is_listed.then(|| reply.rows.iter().flat_map(|row| row.derivations.iter().flatten()).map(|it| it.image.0).collect())
+    is_listed.then(|| {
+        reply.rows.iter().flat_map(|row| row.derivations.iter().flatten()).map(|it| it.image.0).collect()
+    })
 }

@@ -18,7 +18,13 @@ use crate::spaces::{Stored, catalog};
 /// holds only part of.
 pub const WITHHELD: &str = "withheld";
 
-pub fn write(stored: &Stored, bridge: &Bridge, found: &Enumeration, sights: &[Sight], tokens: &mut Tokens) -> Result<()> {
+pub fn write(
+    stored: &Stored,
+    bridge: &Bridge,
+    found: &Enumeration,
+    sights: &[Sight],
+    tokens: &mut Tokens,
+) -> Result<()> {
     let (space, budget) = (&stored.space, budget());
     let (mut survives, mut added) = (FxHashMap::<Image, Support>::default(), Vec::new());
     for (index, (part, component)) in (0..).zip(found.parts.iter().zip(space.components())) {
@@ -48,7 +54,8 @@ pub fn write(stored: &Stored, bridge: &Bridge, found: &Enumeration, sights: &[Si
                 let support = survives.get(&image).unwrap_or(&everything).clone();
                 writer.push(row, &Kprov::token(tokens.of(Version::initial(image)), support))
             })?;
-            let written = added.get(&leaf).into_iter().flatten().filter(|(version, _)| sight.shows(version.image));
+            let written =
+                added.get(&leaf).into_iter().flatten().filter(|(version, _)| sight.shows(version.image));
             let mut rest = written.clone();
             bridge.for_each_row(leaf, &names, written.map(|(version, _)| version.image), |_, row| {
                 let (version, support) = rest.next().expect("there is a version for each row");
@@ -61,12 +68,17 @@ pub fn write(stored: &Stored, bridge: &Bridge, found: &Enumeration, sights: &[Si
 }
 
 fn withhold(stored: &Stored, sights: &[Sight]) -> Result<()> {
-    let name = |sight: &Sight| catalog::schema_name(catalog::schema_of(sight.table)).zip(catalog::table_name(sight.table));
+    let name = |sight: &Sight| {
+        catalog::schema_name(catalog::schema_of(sight.table)).zip(catalog::table_name(sight.table))
+    };
     let partial: Vec<_> = sights.iter().filter(|sight| sight.is_partial).filter_map(name).collect();
     if partial.is_empty() {
         return Ok(());
     }
     let list = partial.iter().map(|(_, table)| format!("\"{table}\"")).join(", ");
-    notice(&format!("the space holds only what you may read of {list}"), "The transactions ran on the whole of the data.");
+    notice(
+        &format!("the space holds only what you may read of {list}"),
+        "The transactions ran on the whole of the data.",
+    );
     stored.put_blob(WITHHELD, serde_json::to_string(&partial).expect("names are JSON").as_bytes())
 }

@@ -31,7 +31,9 @@ pub struct Tokens {
 impl Tokens {
     pub fn assign(bridge: &Bridge, found: &Enumeration, sights: &[Sight]) -> Result<Self> {
         let (mut initial, mut next) = (Vec::new(), 1);
-        for table in sights.iter().flat_map(|sight| sight.leaves.clone()).chain(bridge.loaded_tables()).unique() {
+        for table in
+            sights.iter().flat_map(|sight| sight.leaves.clone()).chain(bridge.loaded_tables()).unique()
+        {
             let images = bridge.load(table)?;
             initial.push((table, images.clone(), next));
             next += images.len() as Token;
@@ -45,9 +47,11 @@ impl Tokens {
 
     pub fn of(&self, version: Version) -> Token {
         if !version.is_initial() {
-            return self.first_written + self.written.get_index_of(&version).expect("every version was listed") as Token;
+            return self.first_written
+                + self.written.get_index_of(&version).expect("every version was listed") as Token;
         }
-        let (_, images, first) = &self.initial[self.initial.partition_point(|(_, images, _)| images.end <= version.image.0)];
+        let (_, images, first) =
+            &self.initial[self.initial.partition_point(|(_, images, _)| images.end <= version.image.0)];
         first + Token::from(version.image.0 - images.start)
     }
 
@@ -61,32 +65,64 @@ impl Tokens {
     }
 
     /// Stores what each token stands for. A row that the caller may not read has the tuple `null`.
-    pub fn write(&self, stored: &Stored, bridge: &Bridge, workload: &Workload, found: &Enumeration, sights: &[Sight]) -> Result<()> {
+    pub fn write(
+        &self,
+        stored: &Stored,
+        bridge: &Bridge,
+        workload: &Workload,
+        found: &Enumeration,
+        sights: &[Sight],
+    ) -> Result<()> {
         stored.reserve_tokens(self.first_result() + self.results.len() as Token - 1)?;
         let (mut writer, budget) = (stored.token_writer()?, budget());
         // The table itself, or else the nearest that it is part of and that the caller may read.
         let home = |table| {
             let homes = sights.iter().zip(&self.relations).filter(|(sight, _)| sight.leaves.contains(&table));
-            homes.filter_map(|(sight, name)| Some((sight, name.as_ref()?))).min_by_key(|(sight, _)| (sight.table != table, sight.leaves.len()))
+            homes
+                .filter_map(|(sight, name)| Some((sight, name.as_ref()?)))
+                .min_by_key(|(sight, _)| (sight.table != table, sight.leaves.len()))
         };
         // A token is looked up in its relation when it is asked for, unless its row may not be there.
-        let removed = found.parts.iter().flat_map(|part| part.removed.keys()).map(|&image| Version::initial(image));
-        let is_hidden = |it: &Version| home(bridge.table_of(it.image)).is_none_or(|(sight, _)| !sight.shows(it.image));
-        let hidden = sight::returned(found).filter(|version| sights.iter().any(|it| it.is_partial) && is_hidden(version));
-        let listed: BTreeSet<_> = removed.filter(|it| !is_hidden(it)).chain(hidden).chain(self.written.iter().copied()).collect();
-        for (table, versions) in listed.into_iter().into_group_map_by(|it| bridge.table_of(it.image)).into_iter().sorted_by_key(|it| it.0) {
+        let removed =
+            found.parts.iter().flat_map(|part| part.removed.keys()).map(|&image| Version::initial(image));
+        let is_hidden =
+            |it: &Version| home(bridge.table_of(it.image)).is_none_or(|(sight, _)| !sight.shows(it.image));
+        let hidden = sight::returned(found)
+            .filter(|version| sights.iter().any(|it| it.is_partial) && is_hidden(version));
+        let listed: BTreeSet<_> =
+            removed.filter(|it| !is_hidden(it)).chain(hidden).chain(self.written.iter().copied()).collect();
+        for (table, versions) in listed
+            .into_iter()
+            .into_group_map_by(|it| bridge.table_of(it.image))
+            .into_iter()
+            .sorted_by_key(|it| it.0.to_u32())
+        {
             let home = home(table);
-            let relation = home.map_or_else(|| catalog::table_name(table).unwrap_or_default(), |(_, name)| name.clone());
+            let relation =
+                home.map_or_else(|| catalog::table_name(table).unwrap_or_default(), |(_, name)| name.clone());
             let names = home.map(|(sight, _)| sight.column_names()).unwrap_or_default();
             let json = Json::new(home.and_then(|(sight, _)| sight.columns.as_deref()).unwrap_or_default());
             let mut rest = versions.iter();
-            bridge.for_each_row(table, &names, versions.iter().map(|version| version.image), |image: Image, row| {
-                budget.spend(8)?;
-                let version = *rest.next().expect("there is a version for each row");
-                let by = version.origin.checked_sub(1).map(|origin| workload.transaction(found.writers[origin as usize]).name.as_str());
-                let is_shown = home.is_some_and(|(sight, _)| sight.shows(image));
-                writer.push(self.of(version), &relation, &if is_shown { json.of(row) } else { "null".to_owned() }, by)
-            })?;
+            bridge.for_each_row(
+                table,
+                &names,
+                versions.iter().map(|version| version.image),
+                |image: Image, row| {
+                    budget.spend(8)?;
+                    let version = *rest.next().expect("there is a version for each row");
+                    let by = version
+                        .origin
+                        .checked_sub(1)
+                        .map(|origin| workload.transaction(found.writers[origin as usize]).name.as_str());
+                    let is_shown = home.is_some_and(|(sight, _)| sight.shows(image));
+                    writer.push(
+                        self.of(version),
+                        &relation,
+                        &if is_shown { json.of(row) } else { "null".to_owned() },
+                        by,
+                    )
+                },
+            )?;
         }
         for (token, (txn, step, row, _)) in (self.first_result()..).zip(&self.results) {
             budget.tick()?;

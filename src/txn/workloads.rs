@@ -36,13 +36,18 @@ pub struct Loaded {
 /// The rows of a query on one of the extension's views.
 pub fn rows<T: DeserializeOwned>(query: &str) -> Result<Vec<T>> {
     let mut rows = Vec::new();
-    spaces::for_each_row(&format!("SELECT pg_catalog.row_to_json(r)::pg_catalog.text FROM ({query}) AS r"), |row| {
-        // SAFETY: the one column is text.
-        let json = row[0].and_then(|value| unsafe { Text::from_datum(value, false) }).unwrap_or_default();
-        let unreadable = |error| Error::new(ErrorKind::Corrupt, format!("a stored workload or level cannot be read: {error}"));
-        rows.push(serde_json::from_str(&json).map_err(unreadable)?);
-        Ok(())
-    })?;
+    spaces::for_each_row(
+        &format!("SELECT pg_catalog.row_to_json(r)::pg_catalog.text FROM ({query}) AS r"),
+        |row| {
+            // SAFETY: the one column is text.
+            let json = row[0].and_then(|value| unsafe { Text::from_datum(value, false) }).unwrap_or_default();
+            let unreadable = |error| {
+                Error::new(ErrorKind::Corrupt, format!("a stored workload or level cannot be read: {error}"))
+            };
+            rows.push(serde_json::from_str(&json).map_err(unreadable)?);
+            Ok(())
+        },
+    )?;
     Ok(rows)
 }
 
@@ -52,7 +57,8 @@ fn mode(session: bool) -> Mode {
 
 /// One of the caller's workloads.
 pub fn load(name: &str) -> Result<Loaded> {
-    let query = format!("SELECT * FROM detprov.workloads WHERE workload OPERATOR(pg_catalog.=) {}", literal(name));
+    let query =
+        format!("SELECT * FROM detprov.workloads WHERE workload OPERATOR(pg_catalog.=) {}", literal(name));
     let mut rows: Vec<Row> = rows(&query)?;
     if rows.is_empty() {
         return Err(Error::new(ErrorKind::Undefined, format!("workload \"{name}\" does not exist"))
@@ -69,10 +75,16 @@ pub fn load(name: &str) -> Result<Loaded> {
 impl Loaded {
     /// A schedule with the step names of an imported spec turned into transactions' names.
     pub fn resolve(&self, schedule: &[String]) -> Result<Vec<String>> {
-        let names = |row: &Row| row.step_names.iter().flatten().map(|name| name.clone().unwrap_or_default()).collect();
+        let names = |row: &Row| {
+            row.step_names.iter().flatten().map(|name| name.clone().unwrap_or_default()).collect()
+        };
         let names: Vec<Vec<String>> = self.rows.iter().map(names).collect();
         let named = self.workload.members().iter().zip(&names).filter(|(_, names)| !names.is_empty());
-        let sessions = named.map(|(member, step_names)| NamedSession { name: &member.name, script: &member.script, step_names });
+        let sessions = named.map(|(member, step_names)| NamedSession {
+            name: &member.name,
+            script: &member.script,
+            step_names,
+        });
         resolve_schedule(&sessions.collect::<Vec<_>>(), schedule)
     }
 }
@@ -87,7 +99,13 @@ pub fn check_name(what: &str, name: &str) -> Result<()> {
 }
 
 #[pg_extern(sql = false)]
-fn check_member(workload: Option<Text>, name: Option<Text>, script: Option<Text>, after: Option<Vec<Option<Text>>>, session: bool) {
+fn check_member(
+    workload: Option<Text>,
+    name: Option<Text>,
+    script: Option<Text>,
+    after: Option<Vec<Option<Text>>>,
+    session: bool,
+) {
     let (name, script) = (required(name, "name"), required(script, "script"));
     check_name("workload", &required(workload, "workload")).or_raise();
     check_name(if session { "session" } else { "transaction" }, &name).or_raise();
@@ -103,19 +121,30 @@ fn check_member(workload: Option<Text>, name: Option<Text>, script: Option<Text>
 fn follow_owners(call: pg_sys::FunctionCallInfo) {
     // SAFETY: each node is checked before it is used as what it is.
     let roles = unsafe {
-        let event = nodes::cast::<pg_sys::EventTriggerData>((*call).context, pg_sys::NodeTag::T_EventTriggerData);
-        let Some(drop) = event.and_then(|it| nodes::cast::<pg_sys::DropOwnedStmt>(it.parsetree, pg_sys::NodeTag::T_DropOwnedStmt)) else {
+        let event =
+            nodes::cast::<pg_sys::EventTriggerData>((*call).context, pg_sys::NodeTag::T_EventTriggerData);
+        let Some(drop) = event.and_then(|it| {
+            nodes::cast::<pg_sys::DropOwnedStmt>(it.parsetree, pg_sys::NodeTag::T_DropOwnedStmt)
+        }) else {
             return;
         };
         let role = |role: *mut pg_sys::RoleSpec| match (*role).roletype {
             // This function runs as its owner, who is not the one that typed CURRENT_USER.
-            pg_sys::RoleSpecType::ROLESPEC_CURRENT_USER | pg_sys::RoleSpecType::ROLESPEC_CURRENT_ROLE => pg_sys::GetOuterUserId(),
+            pg_sys::RoleSpecType::ROLESPEC_CURRENT_USER | pg_sys::RoleSpecType::ROLESPEC_CURRENT_ROLE => {
+                pg_sys::GetOuterUserId()
+            }
             _ => pg_sys::get_rolespec_oid(role, false),
         };
-        nodes::items(drop.roles).into_iter().map(role).map(|oid| oid.to_u32().to_string()).collect::<Vec<_>>().join(",")
+        nodes::items(drop.roles)
+            .into_iter()
+            .map(role)
+            .map(|oid| oid.to_u32().to_string())
+            .collect::<Vec<_>>()
+            .join(",")
     };
     for table in ["_members", "_levels"] {
         let orphaned = "owner::oid NOT IN (SELECT oid FROM pg_roles)";
-        Spi::run(&format!("DELETE FROM detprov.{table} WHERE owner::oid IN ({roles}) OR {orphaned}")).expect("it is a DELETE");
+        Spi::run(&format!("DELETE FROM detprov.{table} WHERE owner::oid IN ({roles}) OR {orphaned}"))
+            .expect("it is a DELETE");
     }
 }

@@ -30,8 +30,18 @@ impl Labels {
         if is_open {
             let until = trace.layers.first().map_or(usize::MAX, |(_, time)| *time);
             let early = conflicts.iter().filter(|it| it.first.time < until && it.second.time < until);
-            let mut pairs =
-                early.map(|it| (it.first.txn, it.second.txn, it.first.step, it.second.step)).collect_vec();
+            let steps = |it: &Conflict| (it.first.txn, it.second.txn, it.first.step, it.second.step);
+            let all: crate::Set<_> = early.clone().map(steps).collect();
+            // Two steps cannot each come first. The one that ran second read before the other's commit.
+            let restated = early.map(|it| match steps(it) {
+                (a, b, first, second)
+                    if it.first.time > it.second.time && all.contains(&(b, a, second, first)) =>
+                {
+                    (a, b, first, 0)
+                }
+                pair => pair,
+            });
+            let mut pairs = restated.collect_vec();
             pairs.sort_unstable();
             pairs.dedup();
             let has = |a, b| pairs.binary_search_by_key(&(a, b), |pair| (pair.0, pair.1)).is_ok();
@@ -85,16 +95,13 @@ impl Labels {
         let classes = outcomes.classes(world, depth)?;
         for (layer, class) in classes.iter().enumerate() {
             // A class takes its label from its first determination. Siblings must not share one.
-            let mut siblings = Map::<(u32, Label), Vec<usize>>::default();
-            for (run, path) in self.paths.iter().enumerate().filter(|&(run, _)| class[run] as usize == run) {
-                world.budget.spend(16)?;
-                let parent = layer.checked_sub(1).map_or(0, |above| classes[above][run]);
-                if let Some(label) = path.get(layer) {
-                    siblings.entry((parent, label.iter().copied().sorted().collect())).or_default().push(run);
+            loop {
+                let ties =
+                    self.ties(world, layer, class, layer.checked_sub(1).map(|above| &classes[above]))?;
+                if ties.is_empty() {
+                    break;
                 }
-            }
-            for tied in siblings.into_values().filter(|runs| runs.len() > 1).sorted() {
-                self.tell_apart(world, graph, outcomes, layer, tied)?;
+                ties.into_iter().try_for_each(|tied| self.tell_apart(world, graph, outcomes, layer, tied))?;
             }
             for (run, &first) in class.iter().enumerate().filter(|&(run, &first)| first as usize != run) {
                 self.paths[run][layer] = self.paths[first as usize][layer].clone();
@@ -106,6 +113,25 @@ impl Labels {
             builder.add(path.iter().map(|label| label.iter().map(text)), world.budget)?;
         }
         builder.finish(world.budget)
+    }
+
+    /// The classes of a layer that have the same parent and the same label, by their first determinations.
+    fn ties(
+        &self,
+        world: &World,
+        layer: usize,
+        class: &[u32],
+        parents: Option<&Vec<u32>>,
+    ) -> Result<Vec<Vec<usize>>> {
+        let mut siblings = Map::<(u32, Label), Vec<usize>>::default();
+        for (run, path) in self.paths.iter().enumerate().filter(|&(run, _)| class[run] as usize == run) {
+            world.budget.spend(16)?;
+            if let Some(label) = path.get(layer) {
+                let parent = parents.map_or(0, |parents| parents[run]);
+                siblings.entry((parent, label.iter().copied().sorted().collect())).or_default().push(run);
+            }
+        }
+        Ok(siblings.into_values().filter(|runs| runs.len() > 1).sorted().collect())
     }
 
     /// Adds orderings of turns to equal labels until they differ, those of commits if that will do.
@@ -133,10 +159,11 @@ impl Labels {
         while let Some(tied) = open.pop() {
             let [one, other, ..] = tied[..] else { continue };
             world.budget.spend(orders[&one].len().pow(2) + tied.len())?;
-            let differing = orders[&one]
-                .iter()
-                .tuple_combinations()
-                .filter(|(a, b)| is_before(other, a, b) == Some(false));
+            let says = |a: &Side, b: &Side| {
+                self.orderings.get(&(*a, *b)).is_some_and(|it| self.paths[one][layer].contains(it))
+            };
+            let differing = (orders[&one].iter().tuple_combinations())
+                .filter(|(a, b)| is_before(other, a, b) == Some(false) && !(says(a, b) && says(b, a)));
             let cost = |side: &Side| side.1.map_or(0, |(step, turn)| u32::from(step != 0) + 4 * turn);
             let Some((a, b)) = differing.min_by_key(|(a, b)| cost(a) + cost(b)) else {
                 let number = self.commitment(format!("run {}", other + 1));
