@@ -11,7 +11,7 @@ const SPLIT_AT: usize = 1 << 16;
 const SHARDS: usize = 256;
 
 /// A hash map that, once large, rehashes a small part of itself at a time.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Sharded<K, V> {
     small: FxHashMap<K, V>,
     shards: Vec<FxHashMap<K, V>>,
@@ -48,7 +48,7 @@ fn shard(key: &impl Hash) -> usize {
 }
 
 /// Items numbered from 0 in the order of their addition, chained by hash.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Chains {
     heads: Sharded<u64, u32>,
     next: Vec<u32>,

@@ -1,11 +1,13 @@
 //! A space: a product of independent components, with an identity.
 
+mod chosen;
 mod measure;
 mod members;
 
 use std::borrow::Cow;
 use std::fmt;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use itertools::Itertools;
 use num_bigint::BigUint;
@@ -60,6 +62,7 @@ pub struct Space {
     words: Vec<(Range<usize>, u32)>,
     size: BigUint,
     depth: u32,
+    directory: OnceLock<chosen::Directory>,
 }
 
 impl Space {
@@ -76,7 +79,15 @@ impl Space {
                 None => words.push((at..at + 1, size)),
             }
         }
-        Self { frame: Frame { id, size: count }, components, strides, words, size, depth: depth.unwrap_or(0) }
+        Self {
+            frame: Frame { id, size: count },
+            components,
+            strides,
+            words,
+            size,
+            depth: depth.unwrap_or(0),
+            directory: OnceLock::new(),
+        }
     }
 
     /// One layer of `size` determinations, which may be none.
@@ -232,23 +243,6 @@ impl Space {
             all.push(self.intersect_all(leaves, budget)?, budget)?;
         }
         Ok(all.finish(budget)?.unwrap_or_else(|| self.nothing()))
-    }
-
-    /// The determinations that make `commitment`, unless no component knows it.
-    ///
-    /// `name: commitment` looks only in the component of that name.
-    pub fn chosen(&self, commitment: &str, budget: &Budget) -> Result<Option<Support>> {
-        let mut all = Fold::union();
-        for (index, component) in (0..).zip(&self.components) {
-            budget.tick()?;
-            let qualified = || commitment.strip_prefix(component.name()?)?.strip_prefix(": ");
-            let found =
-                component.find_commitment(commitment).or_else(|| component.find_commitment(qualified()?));
-            if let Some(commitment) = found {
-                all.push(self.leaves(index, component.leaves_making(commitment)), budget)?;
-            }
-        }
-        all.finish(budget)
     }
 
     /// The union of any number of supports.

@@ -212,6 +212,20 @@ fn chosen_can_name_its_component() {
 }
 
 #[test]
+fn chosen_among_many_components() {
+    let component = |at: u32| {
+        let paths = [[["no".to_owned()]], [[format!("own {at}")]]];
+        Component::from_paths(paths, &free()).unwrap().0.with_name(format!("c: {at}"))
+    };
+    let space = Space::new(id(1), (0..40).map(component).chain([Component::flat(3)]).collect());
+    let chosen = |text| space.chosen(text, &free()).unwrap();
+    let expected = [space.leaf(7, 1), space.leaf(9, 0), space.leaf(40, 2)];
+    assert_eq!(["own 7", "c: 9: no", "d3"].map(chosen), expected.map(Some));
+    assert_eq!(chosen("no"), space.union_all((0..40).map(|at| space.leaf(at, 0)), &free()).ok());
+    assert_eq!(["c: 9", "c: 9: own 7"].map(chosen), [None, None]);
+}
+
+#[test]
 fn ids_beyond_a_machine_word() {
     let space = Space::new(id(1), (0..300).map(|at| Component::flat(2 + at % 5)).collect());
     for mut rng in generators(20) {
