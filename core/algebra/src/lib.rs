@@ -8,13 +8,13 @@
 pub mod analysis;
 mod balanced;
 mod budget;
+pub mod carrier;
 mod chains;
 mod codec;
 mod component;
-pub mod carrier;
 pub mod construct;
-pub mod distribution;
 mod count;
+pub mod distribution;
 mod error;
 mod kprov;
 mod leaves;

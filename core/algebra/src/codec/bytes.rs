@@ -87,6 +87,7 @@ impl<'a> Reader<'a> {
         self.0.split_off(..length).ok_or_else(|| malformed("it ends too soon"))
     }
 
+    #[inline]
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         Ok(self.take(N)?.try_into().expect("that many were taken"))
     }

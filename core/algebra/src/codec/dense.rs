@@ -5,27 +5,14 @@
 
 use roaring::RoaringBitmap;
 
-use super::bytes::{Reader, malformed};
+use super::bytes::Reader;
+use super::portable::{self, ARRAY_UP_TO, Container, SET_BYTES};
 use super::values;
 use crate::leaves::MASK_LEAVES;
 use crate::{Budget, Leaves, Result, Support};
 
-/// The constants of roaring's portable format.
-const COOKIE_WITHOUT_RUNS: u16 = 12346;
-const COOKIE_WITH_RUNS: u16 = 12347;
-const OFFSETS_FROM: usize = 4;
-const ARRAY_UP_TO: usize = 4096;
-const SET_BYTES: usize = 1 << 13;
-
 /// Bytes of input for each key below which clearing and reading a bit set costs more than it saves.
 const WORTHWHILE: usize = 512;
-
-#[derive(Clone, Copy)]
-enum Container<'a> {
-    Array(&'a [u8]),
-    Set(&'a [u8]),
-    Runs(&'a [u8]),
-}
 
 /// The union, if every value is a bitmap of one and the same component, and they are dense enough to gain.
 pub(super) fn union<'a>(values: impl Iterator<Item = &'a [u8]>, budget: &Budget) -> Result<Option<Support>> {
@@ -48,7 +35,7 @@ pub(super) fn union<'a>(values: impl Iterator<Item = &'a [u8]>, budget: &Budget)
             return Ok(None);
         };
         let before = containers.len();
-        read_containers(Reader(Reader(rest).bytes()?), &mut containers)?;
+        portable::containers(Reader(rest).bytes()?, |key, container| containers.push((key, container)))?;
         budget.spend(containers.len() - before)?;
         bytes += rest.len();
     }
@@ -71,32 +58,6 @@ pub(super) fn union<'a>(values: impl Iterator<Item = &'a [u8]>, budget: &Budget)
     }
     let leaves = Leaves::from_bitmap(union, variable.size);
     Ok(Some(Support::single(frame, variable, leaves)))
-}
-
-fn read_containers<'a>(mut reader: Reader<'a>, containers: &mut Vec<(u16, Container<'a>)>) -> Result<()> {
-    let word = |reader: &mut Reader| reader.array().map(u16::from_le_bytes);
-    let (count, is_run) = match (word(&mut reader)?, usize::from(word(&mut reader)?)) {
-        (COOKIE_WITHOUT_RUNS, _) => (u32::from_le_bytes(reader.array()?) as usize, None),
-        (COOKIE_WITH_RUNS, last) => (last + 1, Some(reader.take(last / 8 + 1)?)),
-        _ => return Err(malformed("a bitmap is not in roaring's portable format")),
-    };
-    let mut headers = Reader(reader.take(4 * count)?);
-    if is_run.is_none() || count >= OFFSETS_FROM {
-        reader.take(4 * count)?;
-    }
-    for at in 0..count {
-        let (key, members) = (word(&mut headers)?, usize::from(word(&mut headers)?) + 1);
-        let container = if is_run.is_some_and(|bits| bits[at / 8] >> (at % 8) & 1 == 1) {
-            let runs = usize::from(word(&mut reader)?);
-            Container::Runs(reader.take(4 * runs)?)
-        } else if members <= ARRAY_UP_TO {
-            Container::Array(reader.take(2 * members)?)
-        } else {
-            Container::Set(reader.take(SET_BYTES)?)
-        };
-        containers.push((key, container));
-    }
-    Ok(())
 }
 
 /// Sets the container's members, and returns about how many bytes that touched.

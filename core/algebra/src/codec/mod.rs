@@ -4,6 +4,7 @@ mod bytes;
 mod dense;
 mod fingerprint;
 mod monomials;
+mod portable;
 mod product;
 mod reduce;
 mod space;

@@ -6,6 +6,7 @@
 use super::Form;
 use super::bytes::{Reader, fill_in_length, put_length, put_number};
 use super::monomials::{Factors, put_factors};
+use super::portable::put_small_intersection;
 use super::reduce::split_frame;
 use super::values::{self, FULL_DIAGRAM};
 use crate::leaves::MASK_LEAVES;
@@ -124,20 +125,27 @@ fn put_intersection(out: &mut Vec<u8>, frame: &[u8], a: &[u8], b: &[u8], budget:
                 node.put_start(out, back);
                 out.extend_from_slice(node.leaves);
             }
-            Ok(true)
+            return Ok(true);
         }
-        Some((a, b)) if a.variable == b.variable && a.size <= MASK_LEAVES.into() => {
-            let mask = Reader(a.leaves).number()? & Reader(b.leaves).number()?;
+        Some((a, b)) if a.variable == b.variable => {
+            let start = out.len();
             out.push(diagram_of(1));
             a.put_start(out, 0);
-            put_number(out, mask);
-            Ok(mask != 0)
+            let (mut left, mut right) = (Reader(a.leaves), Reader(b.leaves));
+            if a.size <= MASK_LEAVES.into() {
+                let mask = left.number()? & right.number()?;
+                put_number(out, mask);
+                return Ok(mask != 0);
+            }
+            if let Some(has_member) = put_small_intersection(out, left.bytes()?, right.bytes()?) {
+                return Ok(has_member);
+            }
+            out.truncate(start);
         }
-        _ => {
-            let frame = Reader(frame).frame()?;
-            let support = |bytes| values::diagram(Reader(bytes), frame.clone(), Form::Stored, budget);
-            let both = support(a)?.intersection(&support(b)?, budget)?;
-            values::put_diagram(out, &both, Form::Stored, budget).map(|()| !both.is_empty())
-        }
+        _ => {}
     }
+    let frame = Reader(frame).frame()?;
+    let support = |bytes| values::diagram(Reader(bytes), frame.clone(), Form::Stored, budget);
+    let both = support(a)?.intersection(&support(b)?, budget)?;
+    values::put_diagram(out, &both, Form::Stored, budget).map(|()| !both.is_empty())
 }

@@ -1,9 +1,10 @@
 //! Kprovs against a plain polynomial for each determination.
 
-use detprov_algebra::{Form, Kprov, Monomial, Reduction, Space, Valuation};
+use detprov_algebra::{Component, Form, Kprov, Monomial, Reduction, Space, Valuation};
 use itertools::Itertools;
 use num_bigint::BigUint;
 use rand::prelude::*;
+use roaring::RoaringBitmap;
 
 use crate::model::{Poly, World, free, generators, id, plus, stored, times};
 
@@ -78,6 +79,27 @@ fn products_of_single_tokens_on_stored_bytes() {
             let Some(at) = (0..space.components().len()).choose(&mut rng) else { return Kprov::zero(&space) };
             let leaves = (0..space.components()[at].len()).filter(|_| rng.random_bool(0.4)).collect();
             Kprov::token(rng.random_range(1..4), space.leaves(at as u32, leaves))
+        };
+        let (a, b) = (row(), row());
+        let product = stored(|_, out, budget| Kprov::mul_stored(&bytes(&a), &bytes(&b), out, budget));
+        assert_eq!(product, bytes(&mul(&a, &b)));
+    }
+}
+
+#[test]
+fn products_of_small_bitmaps_on_stored_bytes() {
+    let space = Space::flat(id(1), Component::MAX_LEAVES);
+    for mut rng in generators(1500) {
+        let near = *[0, 65_520, 0xffff_0000].choose(&mut rng).unwrap();
+        let mut row = || {
+            let mut leaves = RoaringBitmap::new();
+            for _ in 0..rng.random_range(1..8) {
+                let start: u32 = near + rng.random_range(0..40) + u32::from(rng.random_bool(0.1)) * 65_000;
+                leaves.insert_range(
+                    start..start.saturating_add(*[1, 1, 1, 2, 3, 9, 70_000].choose(&mut rng).unwrap()),
+                );
+            }
+            Kprov::token(1, space.leaves(0, leaves))
         };
         let (a, b) = (row(), row());
         let product = stored(|_, out, budget| Kprov::mul_stored(&bytes(&a), &bytes(&b), out, budget));
