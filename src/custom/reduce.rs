@@ -21,7 +21,6 @@ struct Cost {
 }
 
 #[pg_extern(sql = false)]
-#[expect(clippy::type_complexity, reason = "pgrx needs the columns spelt out")]
 fn reduce_space(
     space: Option<Text>,
     new_space: Option<Text>,

@@ -133,6 +133,7 @@ fn bad_arguments_are_refused() {
         ("truncate_support(s, -1)", "22023"),
         ("explain_support(s, 0)", "22023"),
         ("draw(s, 0)", "22023"),
+        ("dot(s, 2000000000)", "22023"),
     ] {
         db.fails(&format!("SELECT {call} FROM t"), sqlstate);
     }

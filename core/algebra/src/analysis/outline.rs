@@ -13,8 +13,10 @@ use roaring::RoaringBitmap;
 
 use super::names::{Names, component_name};
 use super::words::counted;
-use crate::{Budget, Component, ErrorKind, Result, Space, Support, Target};
+use crate::{Budget, Component, Error, ErrorKind, Result, Space, Support, Target};
 
+/// No picture of more leaves can be read.
+const MOST_LEAVES: usize = 10_000;
 /// Rows for each leaf that is shown. It bounds the picture of a very deep trie.
 const ROWS_PER_LEAF: usize = 4;
 /// However little room a component has, a path is shown to this depth.
@@ -73,6 +75,10 @@ pub(super) struct Outline<'a> {
 impl<'a> Outline<'a> {
     /// An outline of about `room` leaves at most, which gives each of `featured` its turn.
     pub fn new(whole: &'a Space, featured: &[Support], room: usize, budget: &Budget) -> Result<Self> {
+        if !(1..=MOST_LEAVES).contains(&room) {
+            let message = format!("max_leaves must be from 1 to {MOST_LEAVES}, not {room}");
+            return Err(Error::new(ErrorKind::InvalidParameter, message));
+        }
         let (space, product) = match product(whole, room, budget)? {
             Some((space, members)) => (Cow::Owned(space), Some(members)),
             None => (Cow::Borrowed(whole), None),

@@ -7,6 +7,9 @@ use roaring::RoaringBitmap;
 
 use crate::{Budget, DiagramBuilder, Leaves, Result, Space, Support, Target};
 
+/// The edges of a new node. They lead to unions of old nodes, by number.
+type Edges = Vec<(RoaringBitmap, Target)>;
+
 /// The smallest support that contains `support` and is settled by layers 1 to `layer`.
 pub fn truncate_support(space: &Space, support: &Support, layer: u32, budget: &Budget) -> Result<Support> {
     space.check(support)?;
@@ -41,7 +44,7 @@ pub(super) fn image(
     };
     // Images of edges can overlap, so a new node stands for a union of old ones: the subset construction.
     let mut unions = IndexSet::from([vec![root]]);
-    let mut by_component: BTreeMap<u32, Vec<(usize, Vec<(RoaringBitmap, Target)>)>> = BTreeMap::new();
+    let mut by_component: BTreeMap<u32, Vec<(usize, Edges)>> = BTreeMap::new();
     for index in 0.. {
         let Some(union) = unions.get_index(index) else { break };
         let component = union.iter().map(|&node| support.node(node).component).min().unwrap_or(0);

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use indexmap::IndexMap;
 use itertools::Itertools;
 use roaring::RoaringBitmap;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use super::image::image;
 use crate::analysis::Outlook;
@@ -263,14 +263,14 @@ fn rebuild(
     }
     // A path that now stops where others go on takes empty layers, until it is a leaf.
     let mut totals: IndexMap<usize, f64> = IndexMap::new();
-    let mut position = FxHashMap::default();
+    let mut moved = vec![None; weights.len()];
     for (leaf, weight, mut end) in ends {
         budget.tick()?;
         while inner.contains(&end) {
             end = child(end, Vec::new());
         }
         let entry = totals.entry(end);
-        position.insert(leaf, entry.index());
+        moved[leaf as usize] = Some(entry.index() as u32);
         *entry.or_default() += weight;
     }
 
@@ -292,5 +292,6 @@ fn rebuild(
     if let Some(name) = component.name() {
         reduced = reduced.with_name(name);
     }
-    Ok((reduced, (0..component.len()).map(|leaf| position.get(&leaf).map(|&at| leaf_of[at])).collect()))
+    moved.iter_mut().flatten().for_each(|leaf| *leaf = leaf_of[*leaf as usize]);
+    Ok((reduced, moved))
 }
