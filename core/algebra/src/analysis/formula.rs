@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::certificate::Prover;
 use super::literal::{Literal, Literals};
-use super::words::{WIDTH, count_text, one_line, wrap};
+use super::words::{WIDTH, counted, one_line, wrap};
 use crate::{Budget, Result, Space, Support};
 
 /// What is left to cover may outgrow the support's own diagram by this factor before the search gives up.
@@ -12,6 +12,13 @@ const GROWTH: u32 = 64;
 
 /// A formula whose terms are longer than this, on average, gets fewer of them.
 const LITERALS_PER_TERM: usize = 20;
+
+/// How long a formula may get.
+#[derive(Clone, Copy)]
+struct Limits {
+    terms: usize,
+    literals: usize,
+}
 
 /// Conjunctions inside a support, and what they leave of it.
 struct Cover {
@@ -25,7 +32,7 @@ impl Cover {
     }
 }
 
-/// `always`, `never`, or the shorter of a disjunction of minimal conjunctions and the negation of one.
+/// `always`, `never`, a disjunction of minimal conjunctions, or the negation of one.
 ///
 /// If neither fits in `most_terms` conjunctions, the text ends by saying how many determinations it leaves out.
 pub fn explain(space: &Space, support: &Support, most_terms: usize, budget: &Budget) -> Result<String> {
@@ -34,47 +41,48 @@ pub fn explain(space: &Space, support: &Support, most_terms: usize, budget: &Bud
         return Ok(if support.is_empty() { "never" } else { "always" }.to_owned());
     }
     let mut literals = Literals::new(space, budget)?;
-    let most_literals = most_terms.saturating_mul(LITERALS_PER_TERM);
-    let inside = cover(&mut literals, support, most_terms, most_literals, budget)?;
-    let rival = if inside.left.is_empty() { inside.length().saturating_sub(2) } else { most_literals };
-    let outside = cover(&mut literals, &support.complement(budget)?, most_terms, rival, budget)?;
-    // The negation counts as a literal, so that a tie goes to the plain form.
-    let words =
-        if outside.left.is_empty() && (!inside.left.is_empty() || outside.length() + 1 < inside.length()) {
-            let mut words = bracket(words(&literals, outside.terms));
-            words[0].insert_str(0, "NOT ");
-            words
-        } else {
-            let mut words = words(&literals, inside.terms);
-            if !inside.left.is_empty() {
-                words.push(format!(
-                    "OR ... ({} more determinations)",
-                    count_text(&space.cardinality(&inside.left, budget)?)
-                ));
-            }
-            words
-        };
+    let mut limits = Limits { terms: most_terms, literals: most_terms.saturating_mul(LITERALS_PER_TERM) };
+    let (mut best, mut negated) = (cover(&mut literals, support, false, limits, budget)?, false);
+    // Commitments that are made say more than those that are not, so a negation must halve the length.
+    if best.left.is_empty() {
+        limits.literals = best.length().saturating_sub(1) / 2;
+    }
+    for (goal, outside) in [(support.clone(), false), (support.complement(budget)?, true)] {
+        let rival = cover(&mut literals, &goal, true, limits, budget)?;
+        if rival.left.is_empty() && (!best.left.is_empty() || rival.length() <= limits.literals) {
+            limits.literals = rival.length().saturating_sub(2);
+            (best, negated) = (rival, outside);
+        }
+    }
+    let mut words = words(&literals, best.terms);
+    if negated {
+        words = bracket(words);
+        words[0].insert_str(0, "NOT ");
+    } else if !best.left.is_empty() {
+        let left = counted(space.cardinality(&best.left, budget)?, "more determination");
+        words.push(format!("OR ... ({left})"));
+    }
     Ok(wrap(words.iter().map(String::as_str), WIDTH).join("\n"))
 }
 
-/// Adds terms until they cover `goal`, or there are `most_terms`, or they have `most_literals` between them.
+/// Adds terms until they cover `goal` or reach a limit. Unless `negate`, they avoid `NOT` where they can.
 fn cover(
     literals: &mut Literals,
     goal: &Support,
-    most_terms: usize,
-    most_literals: usize,
+    negate: bool,
+    limits: Limits,
     budget: &Budget,
 ) -> Result<Cover> {
     let space = literals.space;
     let prover = Prover::new(goal, budget)?;
     let mut found = Vec::new();
     let (mut left, mut length) = (goal.clone(), 0);
-    while found.len() < most_terms
-        && length < most_literals
+    while found.len() < limits.terms
+        && length < limits.literals
         && left.node_count() / GROWTH <= goal.node_count() + GROWTH
     {
         let Some(member) = space.members(&left)?.next() else { break };
-        let term = prover.term(literals, &member, true, budget)?;
+        let term = prover.term(literals, &member, negate, budget)?;
         let mut factors = Vec::new();
         for own in term.chunk_by(|a, b| a.component == b.component) {
             factors.push(space.leaves(own[0].component, literals.region(own[0].component, own, budget)?));
