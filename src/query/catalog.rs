@@ -16,7 +16,7 @@ use super::pg::expr::Subquery;
 use super::pg::parse::{Parsed, analyse};
 use super::pg::permissions;
 use super::pg::step::register_table;
-use crate::spaces::{Copies, Relation, Stored, catalog};
+use crate::spaces::{Column, Copies, Relation, Stored, catalog};
 use crate::text::{from_server_cstr, to_server};
 use crate::types::{SqlKprov, SqlSupport};
 
@@ -112,8 +112,35 @@ impl<'a> Catalog<'a> {
             }
             let query = parsed.analyse(tables)?;
             permissions::check(query, &|table| self.replaces(table));
-            Ok(query)
+            self.refuse_renamed(query).map(|()| query)
         }
+    }
+
+    /// A space knows its tables by name. One that has been renamed would pass for a table that no transaction
+    /// touches, so a table with the columns of a missing one is refused.
+    unsafe fn refuse_renamed(&self, query: *mut Query) -> Result<()> {
+        let found: FxHashSet<_> = self.sources.values().collect();
+        let missing = self.relations.values().enumerate().filter(|(at, relation)| relation.source.is_some() && !found.contains(at));
+        let missing: Vec<_> = missing.map(|(_, relation)| relation).collect();
+        let mut tables = Vec::new();
+        // SAFETY: the query has just been analysed.
+        unsafe {
+            nodes::visit(query.cast(), &mut |node, _| {
+                let entry = nodes::cast::<RangeTblEntry>(node, pg_sys::NodeTag::T_RangeTblEntry);
+                let is_table = |kind| [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE].contains(&kind);
+                tables.extend(entry.filter(|entry| is_table(entry.relkind as u8)).map(|entry| entry.relid));
+            });
+        }
+        for table in tables.into_iter().filter(|&table| !missing.is_empty() && !self.replaces(table)) {
+            let columns: Vec<_> = Column::of_table(table)?.into_iter().map(|column| column.name).collect();
+            if let Some(relation) = missing.iter().find(|relation| relation.columns == columns) {
+                let (now, then) = (catalog::table_name(table).unwrap_or_default(), &relation.name);
+                return Err(Error::new(ErrorKind::Unsupported, format!("table \"{now}\" may be the space's \"{then}\" under a new name"))
+                    .detail("It has the same columns, and the table that the space was made from is not where it was.")
+                    .hint(format!("Write \"{then}\" in the query, or make the space again.")));
+            }
+        }
+        Ok(())
     }
 
     /// The relation behind an entry.

@@ -19,7 +19,7 @@ use crate::query::plan::{Aggregate, Apply, Branch, Operator, Plan, Start};
 enum Place {
     /// SQL is sure to evaluate it.
     Eager,
-    /// SQL may skip it, as under `CASE`, so computing it early could raise an error in vain.
+    /// SQL may skip it, as under `COALESCE`, so computing it early could raise an error in vain.
     Lazy,
     /// In the test of a subquery that PostgreSQL runs, and may read that subquery's row.
     Test,
@@ -127,9 +127,7 @@ impl Compiler<'_> {
                 return self.assemble(Joined::of(rows, nodes::conjuncts(witness)));
             }
             let Some(operands) = equality_operands(witness) else {
-                let unrefuted = nodes::make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest);
-                (unrefuted.arg, unrefuted.booltesttype) = (witness.cast(), BoolTestType::IS_NOT_FALSE);
-                return self.assemble(Joined::of(rows, vec![node(unrefuted)]));
+                return self.assemble(Joined::of(rows, vec![boolean_test(witness, BoolTestType::IS_NOT_FALSE)]));
             };
             // NOT IN as three joins, so that the large one can be hashed.
             let cases = std::iter::once(witness).chain(operands.into_iter().map(is_null));
@@ -153,6 +151,13 @@ impl Compiler<'_> {
         unsafe {
             use NodeTag::{T_BoolExpr, T_FuncExpr, T_OpExpr, T_Query, T_SubLink};
             let Some(tag) = tree.as_ref().map(|node| node.type_) else { return tree };
+            if let Some(case) = cast::<pg_sys::CaseExpr>(tree, NodeTag::T_CaseExpr)
+                && place == Place::Eager
+                && case.arg.is_null()
+                && self.varies(tree)
+            {
+                return self.case(plan, case);
+            }
             if !matches!(tag, T_BoolExpr | T_FuncExpr | T_OpExpr | T_Query | T_SubLink) {
                 return self.hoist_operands(plan, tree, place.max(Place::Lazy));
             }
@@ -187,6 +192,28 @@ impl Compiler<'_> {
             self.keep(&mut cases, &result);
             cases.push(Operator::Distinct { by_bytes: true });
             join_value(plan, cases)
+        }
+    }
+
+    /// `CASE WHEN a THEN b ELSE c END` as a union, so that `b` and `c` fail only where SQL evaluates them.
+    unsafe fn case(&mut self, plan: &mut Plan, case: &pg_sys::CaseExpr) -> *mut Node {
+        // SAFETY: the module's contract.
+        unsafe {
+            let whens = items::<pg_sys::CaseWhen>(case.args);
+            let mut rest = pg_sys::CaseExpr { args: nodes::list(whens[1..].iter().copied()), ..*case };
+            let otherwise = if whens.len() == 1 { case.defresult.cast() } else { nodes::copy(node(&mut rest)) };
+            let is_taken = self.compute(plan, &[(*whens[0]).expr.cast()])[0];
+            let arms = [(BoolTestType::IS_TRUE, (*whens[0]).result.cast()), (BoolTestType::IS_NOT_TRUE, otherwise)];
+            let branches = arms.map(|(test, value)| {
+                let mut arm = self.rows_where(boolean_test(is_taken.node(), test), true);
+                let result = self.compute(&mut arm, &[value]);
+                self.keep(&mut arm, &result);
+                arm.into()
+            });
+            let column = self.column(Type::of(std::ptr::from_ref(case).cast_mut().cast()));
+            let mut arms = Plan::new(Start::Append(branches.into()), vec![column]);
+            arms.is_single = true;
+            join_value(plan, arms)
         }
     }
 
@@ -304,6 +331,13 @@ unsafe fn without_limit(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
 fn logic(operator: BoolExprType::Type, operands: Vec<*mut Node>) -> *mut Node {
     // SAFETY: only stores its arguments.
     unsafe { pg_sys::makeBoolExpr(operator, nodes::list(operands), -1).cast() }
+}
+
+fn boolean_test(operand: *mut Node, kind: BoolTestType::Type) -> *mut Node {
+    // SAFETY: the tag is the type's.
+    let test = unsafe { nodes::make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest) };
+    (test.arg, test.booltesttype) = (operand.cast(), kind);
+    node(test)
 }
 
 fn is_null(operand: *mut Node) -> *mut Node {

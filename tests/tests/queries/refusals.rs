@@ -126,7 +126,9 @@ fn a_view_replaces_only_a_view() {
 #[test]
 fn a_table_that_has_changed_is_read_by_column_name() {
     let mut db = raced();
-    db.run("ALTER TABLE t DROP k, ADD k int, ADD later int");
+    db.run("ALTER TABLE t RENAME TO u");
+    db.fails(&holds("SELECT v = 1 FROM u WHERE k = 1"), "0A000");
+    db.run("ALTER TABLE u RENAME TO t; ALTER TABLE t DROP k, ADD k int, ADD later int");
     assert_eq!(db.one(&holds("SELECT v = 1 FROM t WHERE k = 1")), "0.5");
     db.fails(&holds("SELECT count(later) = 0 FROM t"), "42703");
     db.run("DROP TABLE t");
