@@ -120,14 +120,19 @@ impl<'a> Catalog<'a> {
     /// touches, so a table with the columns of a missing one is refused.
     unsafe fn refuse_renamed(&self, query: *mut Query) -> Result<()> {
         let found: FxHashSet<_> = self.sources.values().collect();
-        let missing = self.relations.values().enumerate().filter(|(at, relation)| relation.source.is_some() && !found.contains(at));
+        let missing = self
+            .relations
+            .values()
+            .enumerate()
+            .filter(|(at, relation)| relation.source.is_some() && !found.contains(at));
         let missing: Vec<_> = missing.map(|(_, relation)| relation).collect();
         let mut tables = Vec::new();
         // SAFETY: the query has just been analysed.
         unsafe {
             nodes::visit(query.cast(), &mut |node, _| {
                 let entry = nodes::cast::<RangeTblEntry>(node, pg_sys::NodeTag::T_RangeTblEntry);
-                let is_table = |kind| [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE].contains(&kind);
+                let is_table =
+                    |kind| [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE].contains(&kind);
                 tables.extend(entry.filter(|entry| is_table(entry.relkind as u8)).map(|entry| entry.relid));
             });
         }

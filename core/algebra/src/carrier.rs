@@ -47,8 +47,11 @@ struct Part {
 /// The layers of a determination, each as a set of commitments.
 type Path = Vec<BTreeSet<String>>;
 
+/// Supports, each with the number of its fact or its member.
+type Numbered<'a> = Vec<(usize, &'a Support)>;
+
 /// For each member: its components in a block, and its facts about the block, by their numbers.
-type Block<'a> = Vec<(Vec<u32>, Vec<(usize, &'a Support)>)>;
+type Block<'a> = Vec<(Vec<u32>, Numbered<'a>)>;
 
 /// A block's leaves, and where each member's are among them.
 struct Merged {
@@ -145,7 +148,7 @@ fn blocks<'a>(members: &[&'a Member], budget: &Budget) -> Result<Vec<Block<'a>>>
             *names.entry(members[m].space.components()[c as usize].name().ok_or(c)).or_insert(item),
         );
     }
-    let mut facts: IndexMap<&str, (Option<usize>, Vec<(usize, &Support)>)> = IndexMap::new();
+    let mut facts: IndexMap<&str, (Option<usize>, Numbered)> = IndexMap::new();
     for (m, member) in members.iter().enumerate() {
         for (fact, support) in member.facts.iter().filter(|(_, support)| !support.is_empty()) {
             budget.spend(1 + support.node_count() as usize)?;

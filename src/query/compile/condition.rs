@@ -127,7 +127,8 @@ impl Compiler<'_> {
                 return self.assemble(Joined::of(rows, nodes::conjuncts(witness)));
             }
             let Some(operands) = equality_operands(witness) else {
-                return self.assemble(Joined::of(rows, vec![boolean_test(witness, BoolTestType::IS_NOT_FALSE)]));
+                return self
+                    .assemble(Joined::of(rows, vec![boolean_test(witness, BoolTestType::IS_NOT_FALSE)]));
             };
             // NOT IN as three joins, so that the large one can be hashed.
             let cases = std::iter::once(witness).chain(operands.into_iter().map(is_null));
@@ -201,9 +202,11 @@ impl Compiler<'_> {
         unsafe {
             let whens = items::<pg_sys::CaseWhen>(case.args);
             let mut rest = pg_sys::CaseExpr { args: nodes::list(whens[1..].iter().copied()), ..*case };
-            let otherwise = if whens.len() == 1 { case.defresult.cast() } else { nodes::copy(node(&mut rest)) };
+            let otherwise =
+                if whens.len() == 1 { case.defresult.cast() } else { nodes::copy(node(&mut rest)) };
             let is_taken = self.compute(plan, &[(*whens[0]).expr.cast()])[0];
-            let arms = [(BoolTestType::IS_TRUE, (*whens[0]).result.cast()), (BoolTestType::IS_NOT_TRUE, otherwise)];
+            let arms =
+                [(BoolTestType::IS_TRUE, (*whens[0]).result.cast()), (BoolTestType::IS_NOT_TRUE, otherwise)];
             let branches = arms.map(|(test, value)| {
                 let mut arm = self.rows_where(boolean_test(is_taken.node(), test), true);
                 let result = self.compute(&mut arm, &[value]);

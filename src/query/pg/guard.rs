@@ -101,15 +101,10 @@ unsafe fn check_plan(plan: &pg_sys::PlannedStmt) {
                     format!("cannot follow this read of table \"{name}\" into the space"),
                 )
                 .detail(
-                    "The table's rows depend on the determination. It is read by a function or a policy, \
-                         or through its parent or one of its partitions.",
+                    "It is read by a function or a policy, or through its parent or one of its partitions.",
                 )
                 .hint("Name the table in the query itself, or in a view."),
             );
-        }
-        // SAFETY: as above.
-        if unsafe { entry.tablesample.as_ref() }.is_some_and(|sample| sample.repeatable.is_null()) {
-            refuse(unrepeatable("TABLESAMPLE without REPEATABLE"));
         }
     }
 }
@@ -155,7 +150,8 @@ unsafe fn is_opaque_and_volatile(function: Oid) -> bool {
     }
 }
 
-fn unrepeatable(what: &str) -> Error {
+/// The refusal of something that can give another result each time.
+pub fn unrepeatable(what: &str) -> Error {
     Error::new(ErrorKind::Unsupported, format!("cannot use {what} in a query over a space"))
         .detail("The query must have one answer in each determination, and no other effect.")
         .hint("Compute the value first, and put it in the query.")

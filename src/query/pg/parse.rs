@@ -67,6 +67,13 @@ impl Parsed {
                 // PL/pgSQL keeps expressions ready to run, where the guard would not see what they call.
                 pg_sys::ResetPlanCache();
             }
+            let is_random = |node| {
+                cast::<pg_sys::TableSampleClause>(node, NodeTag::T_TableSampleClause)
+                    .is_some_and(|sample| sample.repeatable.is_null())
+            };
+            if nodes::any(query.cast(), &mut |node, _| is_random(node)) {
+                return Err(guard::unrepeatable("TABLESAMPLE without REPEATABLE"));
+            }
             let locks =
                 |node| cast::<Query>(node, NodeTag::T_Query).is_some_and(|query| !query.rowMarks.is_null());
             if nodes::any(query.cast(), &mut |node, _| locks(node)) {

@@ -155,3 +155,31 @@ fn a_statement_can_ask_about_the_space_that_it_makes() {
     let both = "SELECT status(detprov.holds(space, 'SELECT EXISTS (TABLE t)')) FROM detprov.enumerate('w', 'serializable')";
     assert_eq!(db.one(both), "robust");
 }
+
+#[test]
+fn a_partitioned_table_is_read_whole() {
+    let mut db = Db::create();
+    db.run(
+        "CREATE TABLE t (k int, v int) PARTITION BY LIST (k);
+         CREATE TABLE one PARTITION OF t FOR VALUES IN (1);
+         INSERT INTO t VALUES (1, 0);
+         SELECT detprov.add_transaction('w', v::text, format('UPDATE t SET v = %s', v)) FROM generate_series(1, 2) AS v;
+         SELECT detprov.enumerate('w', 'read committed', space => 'sp')",
+    );
+    assert_eq!(db.one("SELECT ratio(detprov.holds('sp', 'SELECT v = 1 FROM t'))"), "0.5");
+    db.fails("SELECT detprov.holds('sp', 'SELECT v = 1 FROM one')", "0A000");
+    db.fails("SELECT detprov.holds('sp', 'SELECT v = 1 FROM ONLY t')", "0A000");
+}
+
+#[test]
+fn a_reduced_space_counts_rows_as_its_original_does() {
+    let mut db = flat();
+    db.run(
+        "SELECT detprov.create_view('sp', 'once', 'SELECT DISTINCT a FROM s');
+         SELECT detprov.create_view('sp', 'twice', 'TABLE once UNION ALL TABLE once');
+         SELECT detprov.reduce('sp', 'first', 'entail', 1)",
+    );
+    assert_eq!(db.one("SELECT status(detprov.holds('first', 'SELECT count(*) = 2 FROM once'))"), "robust");
+    assert_eq!(db.one("SELECT ratio(detprov.holds('sp', 'SELECT count(*) = 4 FROM twice'))"), "0.5");
+    db.fails("SELECT detprov.holds('first', 'SELECT count(*) = 4 FROM twice')", "42704");
+}
