@@ -7,8 +7,7 @@ use std::ops::Range;
 
 use detprov_tests::differential::Judge;
 use detprov_tests::differential::random::{self, Profile};
-use detprov_tests::live::Workload;
-use detprov_tests::pages;
+use detprov_tests::live::{Outcome, Script, Workload};
 
 fn setting(name: &str) -> Option<String> {
     std::env::var(name).ok()
@@ -51,11 +50,14 @@ fn random_application_workloads() {
     agree(seeds(0..60).map(|seed| random::workload(Profile::Application, seed)));
 }
 
-/// The workloads of a file of `tests/workloads`.
+#[test]
+fn random_crowded_workloads() {
+    agree(seeds(0..6).map(|seed| random::workload(Profile::Crowded, seed)));
+}
+
 fn written(file: &str) -> impl Iterator<Item = Workload> {
-    let text = std::fs::read_to_string(pages::root().join("tests/workloads").join(file)).unwrap();
     let only = setting("ONLY").unwrap_or_default();
-    Workload::parse(&text).into_iter().filter(move |workload| workload.name.contains(&only))
+    Workload::read(file).into_iter().filter(move |workload| workload.name.contains(&only))
 }
 
 #[test]
@@ -91,4 +93,105 @@ fn written_functions() {
 #[test]
 fn written_partitions() {
     agree(written("partitions.sql"));
+}
+
+fn mixed(short: Range<u64>) -> impl Iterator<Item = Workload> {
+    seeds(short).flat_map(|seed| {
+        [Profile::Basic, Profile::Application].map(|profile| random::workload(profile, seed))
+    })
+}
+
+#[test]
+fn a_witness_replayed_on_live_connections_gives_its_determination() {
+    let mut judge = Judge::create();
+    for workload in mixed(0..20) {
+        let ours = judge.predict(&workload, "").unwrap_or_else(|fault| panic!("{workload}{}", fault.report));
+        let schedules: Vec<_> = ours.iter().map(|ours| ours.schedule.clone()).collect();
+        for (ours, real) in ours.iter().zip(judge.oracle().replay(&workload, &schedules).unwrap()) {
+            assert!(
+                real.contains_key(&ours.outcome),
+                "{workload}{:?} gave {real:?}, not {}",
+                ours.schedule,
+                ours.outcome
+            );
+        }
+    }
+}
+
+/// What someone types who follows a witness: each terminal's lines, and whose turn it is for each.
+fn as_typed(workload: &Workload, witness: &str) -> (Workload, Vec<String>) {
+    let terminal = |script: &Script| Script { name: script.name.clone(), session: true, ..Script::default() };
+    let mut typed = Workload { scripts: workload.scripts.iter().map(terminal).collect(), ..workload.clone() };
+    let mut schedule = Vec::new();
+    for (who, line) in witness.lines().skip(1).map(|line| line.split_once(':').unwrap()) {
+        let lines = &mut typed.scripts.iter_mut().find(|script| script.name == who).unwrap().lines;
+        let (sql, remark) = line.split_once("-- ").unwrap_or((line, ""));
+        if !sql.trim().is_empty() {
+            lines.push(sql.trim().to_owned());
+            schedule.extend((!sql.trim().starts_with("BEGIN")).then(|| who.to_owned()));
+        }
+        if remark.ends_with("type ROLLBACK") {
+            lines.push("ROLLBACK;".to_owned());
+            // The oracle rolls back by itself after a server's error, which a failed \gset is not.
+            schedule.extend(remark.contains("P000").then(|| who.to_owned()));
+        }
+    }
+    (typed, schedule)
+}
+
+#[test]
+fn a_witness_typed_as_it_is_printed_gives_its_tables() {
+    let tables = |outcome: &Outcome| {
+        outcome.0.clone().into_iter().filter(|(part, _)| part.starts_with("table ")).collect::<Vec<_>>()
+    };
+    let mut judge = Judge::create();
+    for workload in mixed(0..10) {
+        for ours in judge.predict(&workload, "").unwrap_or_else(|fault| panic!("{workload}{}", fault.report))
+        {
+            let (typed, schedule) = as_typed(&workload, &ours.witness);
+            let real = judge.oracle().replay(&typed, &[schedule]).unwrap().remove(0);
+            assert!(
+                real.keys().any(|real| tables(real) == tables(&ours.outcome)),
+                "{workload}{}\n{real:?}",
+                ours.witness
+            );
+        }
+    }
+}
+
+#[test]
+fn a_live_schedule_as_a_fixed_history_gives_its_outcome() {
+    let mut judge = Judge::create();
+    for workload in mixed(0..10) {
+        let (outcomes, schedules): (Vec<_>, Vec<_>) = judge.observe(&workload).unwrap().into_iter().unzip();
+        for (outcome, schedule) in outcomes.iter().zip(&schedules) {
+            let given = format!(", schedule => '{{{}}}'", schedule.join(","));
+            let ours = judge
+                .predict(&workload, &given)
+                .unwrap_or_else(|fault| panic!("{workload}{given} {}", fault.report));
+            if ours.iter().all(|ours| ours.outcome != *outcome) {
+                // A fixed history settles the order in which waiters wake, and a server does not.
+                let real =
+                    judge.oracle().replay(&workload, std::slice::from_ref(schedule)).unwrap().remove(0);
+                assert!(
+                    real.contains_key(&ours[0].outcome),
+                    "{workload}{given} gave {}, not {outcome}",
+                    ours[0].outcome
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn row_grain_has_every_outcome_of_statement_grain() {
+    let mut judge = Judge::create();
+    for workload in mixed(0..15) {
+        let ours = judge
+            .predict(&workload, ", grain => 'row'")
+            .unwrap_or_else(|fault| panic!("{workload}{}", fault.report));
+        for outcome in judge.observe(&workload).unwrap().keys() {
+            assert!(ours.iter().any(|ours| ours.outcome == *outcome), "{workload}missed {outcome}");
+        }
+    }
 }

@@ -111,3 +111,30 @@ ROLLBACK TO s;
 SELECT count(*) AS n FROM t;
 -- transaction b
 INSERT INTO t VALUES (3, 2);
+
+-- workload an exception block wakes nobody who waits for an earlier lock
+-- levels read committed
+CREATE TABLE log (n int);
+CREATE SEQUENCE ticket;
+-- transaction a
+UPDATE t SET v = 1 WHERE k = 1;
+DO $$ BEGIN INSERT INTO log VALUES (1); RAISE 'undo';
+  EXCEPTION WHEN raise_exception THEN UPDATE t SET v = 1 WHERE k = 2; END $$;
+SELECT nextval('ticket') AS n;
+-- transaction b
+UPDATE t SET v = nextval('ticket') WHERE k = 2;
+UPDATE t SET v = 2 WHERE k = 1;
+
+-- workload a waiter for a released savepoint waits for the whole transaction
+-- levels read committed
+CREATE SEQUENCE ticket;
+-- transaction a
+SAVEPOINT s;
+SAVEPOINT r;
+UPDATE t SET v = nextval('ticket') WHERE k = 1;
+RELEASE r;
+SELECT nextval('ticket') AS n;
+ROLLBACK TO s;
+UPDATE t SET v = v + 100 WHERE k = 1;
+-- transaction b
+UPDATE t SET v = v * 10 + nextval('ticket') WHERE k = 1 RETURNING nextval('ticket') AS n;

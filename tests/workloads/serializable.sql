@@ -140,3 +140,13 @@ SELECT (TABLE x) AS x, (TABLE y) AS y;
 -- transaction pivot
 SELECT v FROM y;
 UPDATE x SET v = 1;
+
+-- workload a writer that began with LOCK TABLE is missed by its readers
+-- levels serializable
+CREATE TABLE gate (n int);
+-- transaction a
+LOCK gate;
+UPDATE x SET v = (TABLE y) + 1;
+-- transaction b
+UPDATE y SET v = 1;
+SELECT v FROM x;

@@ -336,3 +336,44 @@ pub const APPLICATION: &[Feature] = &[
         ],
     },
 ];
+
+/// The crowded profile draws one of these, and no plain statements.
+pub const CROWDED: &[Feature] = &[
+    Feature {
+        name: "lines for rows",
+        setup: "CREATE TABLE t (k int PRIMARY KEY, v int);
+                INSERT INTO t VALUES (1, 10), (2, 20);",
+        fragments: &[
+            "SELECT v FROM t WHERE k = [1|1|2] @lock;",
+            "SELECT k, v FROM t[| ORDER BY k DESC] @strength;",
+            "UPDATE t SET v = v [+ 1|* 2|- 3] WHERE k [= 1|= 1|= 2|< 3] RETURNING v;",
+            "[DELETE FROM t|UPDATE t SET k = 3] WHERE k = 1;",
+            "INSERT INTO t VALUES ([1|3], 5) ON CONFLICT (k) DO [NOTHING|UPDATE SET v = t.v + 5];",
+        ],
+    },
+    Feature {
+        name: "lines for tables",
+        setup: "CREATE TABLE t (v int);
+                CREATE TABLE u (v int);
+                INSERT INTO t VALUES (1);",
+        fragments: &[
+            "LOCK [t|u] IN [SHARE|EXCLUSIVE|ACCESS EXCLUSIVE] MODE[|||| NOWAIT];",
+            "INSERT INTO [t|u] SELECT count(*) FROM [t|u];",
+            "UPDATE t SET v = v [+ 1|* 2];",
+            "SELECT pg_[||try_]advisory_xact_lock[|_shared](1) AS got, sum(v) AS total FROM t;",
+        ],
+    },
+    Feature {
+        name: "dangerous structures",
+        setup: "CREATE TABLE t (v int);
+                CREATE TABLE u (v int);
+                CREATE TABLE w (v int);
+                INSERT INTO t VALUES (1);
+                INSERT INTO u VALUES (1);",
+        fragments: &[
+            "SELECT sum(v) AS total FROM [t|u|w];",
+            "INSERT INTO [t|u|w] [VALUES (1)|SELECT count(*) FROM [t|u|w]|SELECT count(*) FROM [t|u|w]];",
+            "UPDATE [t|u] SET v = (SELECT count(*) + sum(v) FROM [t|u]);",
+        ],
+    },
+];

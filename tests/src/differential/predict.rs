@@ -14,6 +14,8 @@ pub struct Prediction {
     pub outcome: Outcome,
     /// Its witness's schedule.
     pub schedule: Vec<String>,
+    /// Its witness, as the steps to type.
+    pub witness: String,
 }
 
 /// Makes a workload's tables in the schema `checked`, and adds its scripts as the workload `w`.
@@ -46,8 +48,13 @@ pub fn predict(
 /// The determinations of the space `sp` over the tables of `checked`, in the order of their ids.
 pub fn read_space(sql: &mut impl GenericClient) -> Result<Vec<Prediction>, Error> {
     let mut all = BTreeMap::<i32, Prediction>::new();
-    for row in sql.query("SELECT id::int, schedule FROM detprov.determinations('sp')", &[])? {
-        all.entry(row.get(0)).or_default().schedule = row.get(1);
+    let witnesses = "SELECT id::int, schedule, witness(detprov.support_of('sp', ARRAY[id::bigint]))
+                     FROM detprov.determinations('sp')";
+    for row in sql.query(witnesses, &[])? {
+        all.insert(
+            row.get(0),
+            Prediction { schedule: row.get(1), witness: row.get(2), ..Prediction::default() },
+        );
     }
     let fates = "SELECT members(support)::int, txn, coalesce(sqlstate, fate) FROM detprov.fates('sp')";
     for row in sql.query(fates, &[])? {

@@ -4,7 +4,7 @@ use itertools::Itertools;
 use rand::prelude::*;
 use rand_chacha::ChaCha8Rng;
 
-use super::features::{APPLICATION, Feature, JOINS, KEYED, PARTITIONS, PLAIN, READS, RULES};
+use super::features::{APPLICATION, CROWDED, Feature, JOINS, KEYED, PARTITIONS, PLAIN, READS, RULES};
 use crate::live::{LEVELS, Script, Workload, statements};
 
 /// Three transactions of two, one and one steps have this many interleavings.
@@ -21,6 +21,8 @@ pub enum Profile {
     Basic,
     /// Locks, upserts, foreign keys, triggers, functions, savepoints, sessions and the rest.
     Application,
+    /// Three transactions that all meet: queues for locks, and SSI's chains of conflicts.
+    Crowded,
 }
 
 /// The workload of a seed.
@@ -28,6 +30,7 @@ pub fn workload(profile: Profile, seed: u64) -> Workload {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let (table, features) = match profile {
         Profile::Basic => (PLAIN.setup, rng.random_bool(0.35).then_some(&JOINS).into_iter().collect_vec()),
+        Profile::Crowded => return crowded(seed, rng),
         Profile::Application if rng.random_bool(0.12) => {
             ("", vec![&PARTITIONS, APPLICATION.choose(&mut rng).unwrap()])
         }
@@ -59,6 +62,28 @@ pub fn workload(profile: Profile, seed: u64) -> Workload {
         last.after.push(first.name.clone());
     }
     workload
+}
+
+fn crowded(seed: u64, mut rng: ChaCha8Rng) -> Workload {
+    let feature = CROWDED.choose(&mut rng).unwrap();
+    let level =
+        if feature.name == "dangerous structures" { 2 } else { *[0, 0, 0, 1, 2].choose(&mut rng).unwrap() };
+    let mut sizes = *[[2, 1, 1], [2, 2, 1]].choose(&mut rng).unwrap();
+    sizes.shuffle(&mut rng);
+    let mut generator = Generator { rng, profile: Profile::Crowded, features: vec![feature] };
+    let scripts = ["a", "b", "c"].iter().zip(sizes).map(|(name, size)| {
+        let mut script = generator.script(name, size);
+        if script.lines.iter().all(|line| line.starts_with("SELECT sum")) {
+            script.lines.splice(0..0, generator.lines("BEGIN[| READ ONLY| READ ONLY DEFERRABLE];"));
+        }
+        script
+    });
+    Workload {
+        name: format!("Crowded {seed} ({})", feature.name),
+        setup: statements(feature.setup),
+        level: LEVELS[level].to_owned(),
+        scripts: scripts.collect(),
+    }
 }
 
 struct Generator {
@@ -106,7 +131,10 @@ impl Generator {
     }
 
     fn fragment(&mut self, read_only: bool) -> Vec<String> {
-        let own = self.features.choose(&mut self.rng).filter(|_| self.rng.random_bool(0.65));
+        let own = self
+            .features
+            .choose(&mut self.rng)
+            .filter(|_| self.profile == Profile::Crowded || self.rng.random_bool(0.65));
         let fragments =
             if read_only { READS } else { own.map_or(PLAIN.fragments, |feature| feature.fragments) };
         let fragment = fragments.choose(&mut self.rng).unwrap();

@@ -36,11 +36,21 @@ impl Machine<'_, '_> {
         }
     }
 
+    /// Wakes those who wait for a transaction's savepoints from `depth` inwards, which have just ended.
+    pub(super) fn wake_waiters_within(&mut self, txn: Txn, depth: u32) {
+        for session in &mut self.state.sessions {
+            session
+                .wait
+                .take_if(|wait| matches!(*wait, Wait::Holder(holder, at) if holder == txn && at >= depth));
+        }
+    }
+
     /// Those that a transaction waits for; with `soft`, those that are only ahead of it in a line too.
     fn blockers(&self, txn: Txn, soft: bool) -> TxnSet {
         let locks = &self.state.locks;
         match &self.state.sessions[self.seat_of(txn)].wait {
             Some(Wait::Txns(blockers)) => blockers.clone(),
+            Some(Wait::Holder(holder, _)) => TxnSet::of(*holder),
             Some(Wait::Queue) => {
                 locks.holders_blocking(txn).chain(locks.waiters_blocking(txn).filter(|_| soft)).collect()
             }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::event::{Event, Sight};
-use super::state::{Tuple, Wait};
+use super::state::{Stamp, Tuple, Wait};
 use super::{Halt, Machine, Reaction};
 use crate::Txn;
 use crate::host::{Answer, Probe, Rows, Scan, Table, Version, View};
@@ -116,21 +116,27 @@ impl Machine<'_, '_> {
         }
         rivals.retain(|(version, tuple)| Some(*version) != subject && tuple.indexed >> slot & 1 == 1);
         rivals.sort_by_key(|(_, tuple)| tuple.position);
-        let open = |txn: Option<Txn>| txn.filter(|&txn| txn != self.me && self.is_active(txn));
+        let open = |txn, stamp| self.wait_for_writer(txn, stamp);
         let found = rivals.iter().find_map(|(version, tuple)| {
-            let blocker = open(tuple.creator).or(open(tuple.ending.and_then(|ending| ending.txn)));
+            let blocker =
+                open(tuple.creator, tuple.stamp).or(tuple.ending.and_then(|it| open(it.txn, it.stamp)));
             (blocker.is_some() || tuple.ending.is_none()).then_some((*version, blocker))
         });
-        if let Some((_, Some(blocker))) = found.filter(|_| wait) {
+        if let Some((_, Some(blocker))) = found.clone().filter(|_| wait) {
             // A wait that is never over still ties the two together.
             self.log.push(Event::Read(scan, Snapshot::present().sight));
-            return Err(Halt::Wait(Wait::Txns(TxnSet::of(blocker))));
+            return Err(Halt::Wait(blocker));
         }
         self.note_read(scan, &Snapshot::present())?;
         if let Some(subject) = subject.filter(|_| enter && (found.is_none() || !wait)) {
             self.enter_index(subject, slot);
         }
         Ok(found.map(|(version, _)| version))
+    }
+
+    /// What to wait for to learn the fate of a write, if it is another's and still open.
+    pub(super) fn wait_for_writer(&self, txn: Option<Txn>, stamp: Stamp) -> Option<Wait> {
+        txn.filter(|&txn| txn != self.me && self.is_active(txn)).map(|txn| Wait::Holder(txn, stamp.awaited()))
     }
 
     pub(super) fn enter_index(&mut self, version: Version, slot: u8) {

@@ -5,6 +5,7 @@ use super::state::Wait;
 use super::{Halt, Machine, Reaction};
 use crate::Txn;
 use crate::host::{LockMode, Patience, Resource, SqlState};
+use crate::level::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Claim {
@@ -73,6 +74,12 @@ impl Locks {
 impl Machine<'_, '_> {
     /// Asks for a lock, and says whether it was granted.
     pub(super) fn lock(&mut self, resource: Resource, mode: LockMode, patience: Patience) -> Reaction<bool> {
+        // Standbys must hear of an ACCESS EXCLUSIVE lock, so asking for one takes a transaction id.
+        if matches!(resource, Resource::Relation(_)) && mode == LockMode(8) {
+            self.take_xid();
+            let is_early = self.level().protocol == Protocol::Ssi && self.session().missed.is_none();
+            self.session_mut().has_early_xid |= is_early;
+        }
         let granted = self.acquire(resource, mode, patience);
         if !matches!(granted, Err(Halt::Wait(_))) {
             self.log.push(Event::Lock(resource, mode));
@@ -117,7 +124,7 @@ impl Machine<'_, '_> {
         let mut released = state.locks.held.extract_if(.., |it| it.txn == txn && it.depth >= depth).count();
         state.grips.retain(|_, grips| {
             released += grips.len();
-            grips.retain(|grip| grip.txn != txn || grip.depth < depth);
+            grips.retain(|grip| grip.txn != txn || grip.stamp.depth < depth);
             released -= grips.len();
             !grips.is_empty()
         });

@@ -121,7 +121,7 @@ impl<'m, 'a> Machine<'m, 'a> {
     }
 
     fn stamp(&self, command: u32) -> Stamp {
-        Stamp { command, depth: self.session().depth }
+        Stamp { command, depth: self.session().depth, released: false }
     }
 
     fn take_position(&mut self) -> u32 {

@@ -3,7 +3,6 @@
 use super::event::Event;
 use super::state::{Ending, Grip, Tuple, Wait};
 use super::{Halt, Machine, Reaction};
-use crate::Txn;
 use crate::host::{
     Answer, Attempt, Change, LockMode, NewRow, Patience, Resource, RowLock, RowMode, SqlState, Table, Version,
 };
@@ -45,6 +44,7 @@ impl Machine<'_, '_> {
         self.state.ledger.writes.retain(|write| write.new != Some(version));
         self.log.push(Event::Undo);
         self.wake_waiters_of(self.me);
+        self.wake_waiters_within(self.me, 0);
     }
 
     pub(super) fn change(&mut self, change: Change) -> Reaction<Answer> {
@@ -95,8 +95,8 @@ impl Machine<'_, '_> {
             let next = self.tuple(table, version).ending.and_then(|ending| ending.next);
             version = next.ok_or(Halt::Fail(SqlState::SERIALIZATION))?;
             // On the way to the newest version, any writer is waited for, and there is no line.
-            let writer = self.tuple(table, version).ending.and_then(|ending| ending.txn);
-            if let Some(writer) = writer.filter(|&writer| writer != self.me && self.is_active(writer)) {
+            let ending = self.tuple(table, version).ending;
+            if let Some(writer) = ending.and_then(|ending| self.wait_for_writer(ending.txn, ending.stamp)) {
                 self.bear_with(writer, patience)?;
                 return Ok(Answer::Row(Attempt::Skipped, version));
             }
@@ -166,25 +166,26 @@ impl Machine<'_, '_> {
     }
 
     /// Waits for a transaction or fails, as `patience` says. It returns only to skip.
-    fn bear_with(&self, txn: Txn, patience: Patience) -> Reaction<()> {
+    fn bear_with(&self, wait: Wait, patience: Patience) -> Reaction<()> {
         match patience {
-            Patience::Wait => Err(Halt::Wait(Wait::Txns(TxnSet::of(txn)))),
+            Patience::Wait => Err(Halt::Wait(wait)),
             Patience::Fail => Err(Halt::Fail(SqlState::NOT_AVAILABLE)),
             Patience::Skip => Ok(()),
         }
     }
 
     /// The conflicting holder of a row with the oldest id. A server waits for them one at a time.
-    fn first_rival(&mut self, version: Version, mode: RowMode) -> Option<Txn> {
-        let grips = self.state.grips.get(&self.world.row(version))?.iter();
-        let rivals: TxnSet = grips
-            .filter(|grip| grip.txn != self.me && grip.mode.conflicts(mode))
-            .map(|grip| grip.txn)
-            .collect();
+    fn first_rival(&mut self, version: Version, mode: RowMode) -> Option<Wait> {
+        let (me, grips) = (self.me, self.state.grips.get(&self.world.row(version))?.iter());
+        let grips = grips.filter(|grip| grip.txn != me && grip.mode.conflicts(mode));
+        let rivals: TxnSet = grips.clone().map(|grip| grip.txn).collect();
         if rivals.iter().count() > 1 {
             self.log.push(Event::Crowded);
         }
-        self.state.xids.iter().copied().find(|&txn| rivals.contains(txn)).or(rivals.iter().next())
+        let first =
+            self.state.xids.iter().copied().find(|&txn| rivals.contains(txn)).or(rivals.iter().next())?;
+        let awaited = grips.filter(|grip| grip.txn == first).map(|grip| grip.stamp.awaited()).min()?;
+        Some(Wait::Holder(first, awaited))
     }
 
     /// The transaction's strongest lock on a version's row.
@@ -198,15 +199,15 @@ impl Machine<'_, '_> {
         if let Some(held) = self.grip_on(version).filter(|&held| held >= mode) {
             return held;
         }
-        let grip = Grip { txn: self.me, mode, depth: self.session().depth };
+        let grip = Grip { txn: self.me, mode, stamp: self.stamp(0) };
         let grips = self.state.grips.entry(self.world.row(version)).or_default();
-        grips.retain(|held| (held.txn, held.depth) != (grip.txn, grip.depth));
+        grips.retain(|held| (held.txn, held.stamp) != (grip.txn, grip.stamp));
         grips.push(grip);
         grips.sort_unstable();
         mode
     }
 
-    fn take_xid(&mut self) {
+    pub(super) fn take_xid(&mut self) {
         if self.group.crowded && !self.state.xids.contains(&self.me) {
             self.state.xids.push(self.me);
         }

@@ -32,6 +32,9 @@ pub struct Serializable {
     doomed: bool,
     unsafe_snapshot: bool,
     deferring: bool,
+    /// A server registers a transaction's id with SSI only if the snapshot came first. Readers that pass over
+    /// the writes of any other find no conflict, and can commit a result that is not serializable.
+    unregistered: bool,
 }
 
 impl Serializable {
@@ -54,6 +57,7 @@ impl Machine<'_, '_> {
     /// Enters SSI with a snapshot, and returns the transactions that have committed since it was taken.
     pub(super) fn begin_serializable(&mut self) -> Reaction<TxnSet> {
         let header = self.world.workload.transaction(self.me).header;
+        let unregistered = std::mem::take(&mut self.session_mut().has_early_xid);
         let all = &mut self.state.serializable;
         if let Some(deferred) = all.remove(&self.me).filter(|deferred| !deferred.unsafe_snapshot) {
             return Ok(deferred.missed);
@@ -67,7 +71,13 @@ impl Machine<'_, '_> {
         let deferring = header.read_only && header.deferrable;
         all.insert(
             self.me,
-            Serializable { threats, read_only: header.read_only, deferring, ..Default::default() },
+            Serializable {
+                threats,
+                read_only: header.read_only,
+                deferring,
+                unregistered,
+                ..Default::default()
+            },
         );
         if deferring { Err(Halt::Wait(Wait::Safety)) } else { Ok(TxnSet::default()) }
     }
@@ -107,7 +117,7 @@ impl Machine<'_, '_> {
             let is_harmless = me.read_only
                 && other.is_committed()
                 && other.earliest_out.is_none_or(|out| me.missed.contains(out));
-            if writer != self.me && !other.doomed && is_concurrent && !is_harmless {
+            if writer != self.me && !other.doomed && !other.unregistered && is_concurrent && !is_harmless {
                 self.flag_conflict(self.me, writer)?;
             }
         }

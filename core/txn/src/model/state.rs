@@ -17,12 +17,28 @@ use crate::txn_set::TxnSet;
 use crate::world::Place;
 
 /// When, within its transaction, something was done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Stamp {
     /// The running statement's command, or 0 for an earlier statement's.
     pub command: u32,
     /// How many savepoints and exception blocks are open around it.
     pub depth: u32,
+    /// Whether the one in which it was done has been released since, into another that is still open.
+    pub released: bool,
+}
+
+impl Stamp {
+    /// The depth whose end a waiter waits for. Past a released savepoint, a server waits for the whole transaction.
+    pub fn awaited(self) -> u32 {
+        if self.released { 0 } else { self.depth }
+    }
+
+    /// Hands it to the savepoint at `depth`, if it was done inside that one.
+    pub fn release_to(&mut self, depth: u32) {
+        if self.depth > depth {
+            (self.depth, self.released) = (depth, depth > 0);
+        }
+    }
 }
 
 /// The update or delete that ended a version.
@@ -41,7 +57,7 @@ impl Ending {
     /// An initial row that is gone for everyone.
     pub const LONG_AGO: Self = Self {
         txn: None,
-        stamp: Stamp { command: 0, depth: 0 },
+        stamp: Stamp { command: 0, depth: 0, released: false },
         next: None,
         mode: RowMode::Update,
         moved: false,
@@ -75,7 +91,7 @@ impl Tuple {
 pub struct Grip {
     pub txn: Txn,
     pub mode: RowMode,
-    pub depth: u32,
+    pub stamp: Stamp,
 }
 
 /// What a transaction waits for.
@@ -83,6 +99,8 @@ pub struct Grip {
 pub enum Wait {
     /// Any of these to end, or to give something up.
     Txns(TxnSet),
+    /// The end of a transaction or, at a depth above 0, of its savepoint there.
+    Holder(Txn, u32),
     /// A grant from the lock manager.
     Queue,
     /// A safe snapshot.
@@ -105,6 +123,8 @@ pub struct Session {
     pub txn: Option<Txn>,
     /// The transactions that have committed since its snapshot.
     pub missed: Option<TxnSet>,
+    /// Whether it got its transaction id before its serializable snapshot.
+    pub has_early_xid: bool,
     /// Each savepoint's name, and the length of the prelude then.
     pub savepoints: Vec<(Rc<str>, usize)>,
     pub depth: u32,

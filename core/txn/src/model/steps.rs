@@ -215,6 +215,7 @@ impl Machine<'_, '_> {
         self.end_serializable(txn, fate == Fate::Committed);
         self.release_locks(txn, 0);
         self.wake_waiters_of(txn);
+        self.wake_waiters_within(txn, 0);
         self.install_oldest()?;
         self.leave(seat, if let Fate::Aborted(error) = fate { Exit::Abandoned(error) } else { Exit::Passed })
     }

@@ -40,11 +40,12 @@ impl Machine<'_, '_> {
         let me = self.me;
         self.session_mut().depth = depth;
         let state = &mut self.state;
-        state.stamps(me).for_each(|stamp| stamp.depth = stamp.depth.min(depth));
+        state.stamps(me).for_each(|stamp| stamp.release_to(depth));
         for grip in state.grips.values_mut().flatten().filter(|grip| grip.txn == me) {
-            grip.depth = grip.depth.min(depth);
+            grip.stamp.release_to(depth);
         }
         state.locks.release_to(me, depth);
+        self.wake_waiters_within(me, depth + 1);
     }
 
     /// Takes back a transaction's writes and locks from `depth` inwards.
@@ -62,6 +63,7 @@ impl Machine<'_, '_> {
             self.log.push(Event::Undo);
             self.wake_waiters_of(txn);
         }
+        self.wake_waiters_within(txn, depth);
         if writes { self.abort_readers_of(txn) } else { Ok(()) }
     }
 
