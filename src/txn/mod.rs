@@ -20,6 +20,7 @@ use crate::limits::budget;
 use crate::spaces::{self, Name, required};
 use crate::text::Text;
 use crate::types::Numeric;
+pub use tables::WITHHELD;
 pub use witness::Runs;
 
 /// The kind of the spaces that are made here.

@@ -38,6 +38,8 @@ struct Definition {
     sql: String,
     /// The rest of the statement, whose names are data and stay as they are.
     data: Option<String>,
+    /// The function's own path, which would lead back to the user's tables if it stayed as it is.
+    search_path: Option<Vec<String>>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -50,7 +52,6 @@ struct Transaction {
 #[derive(Debug, Deserialize)]
 struct Determination {
     id: String,
-    label: String,
     anomaly: Option<String>,
     /// Each transaction's fate, or its SQLSTATE.
     fates: Vec<(String, String)>,
@@ -113,12 +114,7 @@ pub fn export(space: &Export, budget: &Budget) -> Result<String> {
         permutations += &describe(determination, &permutation);
     }
 
-    let path = space.search_path.iter().flat_map(|schema| {
-        let is_copied = space.objects.iter().any(|(copied, _)| copied == schema);
-        is_copied.then(|| twin(schema)).into_iter().chain([quoted(schema)])
-    });
-    let path =
-        without_braces(&format!("SET search_path = {};", path.chain(["pg_temp".to_owned()]).join(", ")))?;
+    let path = without_braces(&set_search_path(space, &space.search_path))? + ";";
     let mut spec =
         comment(&format!("The determinations of the space {}, for isolationtester.", quoted(&space.space)));
     spec += &setup_and_teardown(space, &path, budget)?;
@@ -137,6 +133,18 @@ pub fn export(space: &Export, budget: &Budget) -> Result<String> {
         }
     }
     Ok(spec + &permutations)
+}
+
+/// Puts each schema's copy before it. The schema itself stays for what is not copied, such as an extension.
+fn set_search_path(space: &Export, schemas: &[String]) -> String {
+    let path = schemas.iter().flat_map(|schema| {
+        let is_copied = space.objects.iter().any(|(copied, _)| copied == schema);
+        is_copied.then(|| twin(schema)).into_iter().chain([quoted(schema)])
+    });
+    format!(
+        "SET search_path = {}",
+        if schemas.is_empty() { "''".to_owned() } else { path.format(", ").to_string() }
+    )
 }
 
 fn permutation<'a>(
@@ -181,14 +189,13 @@ fn permutation<'a>(
 }
 
 fn describe(determination: &Determination, permutation: &Permutation) -> String {
-    let Determination { id, label, anomaly, fates, .. } = determination;
-    let mut text =
-        format!("\n{}", comment(format!("Determination {id}: {label}").trim_end_matches([':', ' '])));
+    let Determination { id, anomaly, fates, .. } = determination;
     let fate = |(txn, fate): &(String, String)| match fate.as_str() {
         "committed" | "rolled back" => format!("{txn} {fate}"),
         _ => format!("{txn} aborted with {fate}"),
     };
-    text += &comment(&fates.iter().map(fate).join(", "));
+    let mut text =
+        format!("\n{}", comment(&format!("Determination {id}: {}", fates.iter().map(fate).join(", "))));
     text.extend(anomaly.iter().map(|anomaly| comment(&format!("Anomaly: {anomaly}"))));
     if permutation.has_race {
         text += &comment(
@@ -202,14 +209,16 @@ fn setup_and_teardown(space: &Export, path: &str, budget: &Budget) -> Result<Str
     let schemas = space.objects.iter().map(|(schema, _)| twin(schema)).sorted().dedup().collect_vec();
     let mut setup = schemas.iter().map(|schema| format!("CREATE SCHEMA {schema}")).collect_vec();
     setup.extend([path.trim_end_matches(';').to_owned(), "SET LOCAL check_function_bodies = off".to_owned()]);
-    for Definition { sql, data } in &space.setup {
+    for Definition { sql, data, search_path } in &space.setup {
         budget.spend(sql.len())?;
-        setup.push(redirect(sql, &space.objects) + data.as_deref().unwrap_or_default());
+        let path = search_path.as_ref().map(|path| format!(" {}", set_search_path(space, path)));
+        setup
+            .push(redirect(sql, &space.objects) + data.as_ref().or(path.as_ref()).map_or("", String::as_str));
     }
     // isolationtester prints only the last result of a block, and the tables are gone by then.
     let rows = space.tables.iter().map(|table| {
         let (name, copy) = (table.replace('\'', "''"), redirect(table, &space.objects));
-        format!("SELECT '{name}' AS relation, ROW(t.*)::text AS final_row FROM ONLY {copy} t")
+        format!("SELECT '{name}' AS relation, to_jsonb(t.*) AS final_row FROM ONLY {copy} t")
     });
     let mut teardown = vec!["SET LOCAL client_min_messages = warning".to_owned()];
     teardown.extend(schemas.iter().map(|schema| format!("DROP SCHEMA {schema} CASCADE")));

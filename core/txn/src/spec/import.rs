@@ -116,6 +116,8 @@ fn import_session(
             session.name
         ));
     }
+    let advice = writer.search_path.take().map(|sql| format!("run this before you enumerate: {sql}"));
+    notices.extend(advice.filter(|advice| !notices.contains(advice)));
     let mut idle = Vec::new();
     for &step in steps {
         let (block, before) = (&session.steps[step], writer.units.len());
@@ -150,6 +152,8 @@ struct Writer {
     open: bool,
     /// The session's `default_transaction_isolation`.
     level: Option<SqlLevel>,
+    /// The statement of its setup that sets `search_path`, which a script cannot.
+    search_path: Option<String>,
 }
 
 impl Writer {
@@ -166,6 +170,7 @@ impl Writer {
             let (line, sql) = (tokens[0].line, text(tokens));
             match setting(tokens) {
                 Some(Setting::Level(level)) if !self.open || step.is_empty() => self.level = Some(level),
+                Some(Setting::SearchPath) if step.is_empty() => self.search_path = Some(sql),
                 Some(Setting::Ignored) => {}
                 _ => match classify(tokens, line)? {
                     // A server only warns of these two.
@@ -221,6 +226,7 @@ impl Writer {
 /// A `SET` that does not become a step.
 enum Setting {
     Level(SqlLevel),
+    SearchPath,
     Ignored,
 }
 
@@ -234,6 +240,9 @@ fn setting(tokens: &[Token]) -> Option<Setting> {
     let words = words.trim_start_matches("session ");
     if IGNORED_SETTINGS.contains(&words.trim_start_matches("local ").split(' ').next()?) {
         return Some(Setting::Ignored);
+    }
+    if words.starts_with("search_path ") {
+        return Some(Setting::SearchPath);
     }
     let level = (words.strip_prefix("default_transaction_isolation "))
         .or_else(|| words.strip_prefix("characteristics as transaction isolation level "))?;

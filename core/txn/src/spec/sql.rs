@@ -28,7 +28,10 @@ pub fn redirect(sql: &str, copied: &FxHashSet<(String, String)>) -> String {
         let is_copied = |(schema, after): &(String, &str)| {
             let object =
                 after.trim_start().strip_prefix('.').and_then(|after| leading_name(after.trim_start()));
-            object.is_some_and(|(object, _)| copied.contains(&(schema.clone(), object)))
+            // A constant of a text type, such as a column's default, is data.
+            let is_data = |after: &str| after.starts_with("'::text") || after.starts_with("'::character");
+            object
+                .is_some_and(|(object, after)| !is_data(after) && copied.contains(&(schema.clone(), object)))
         };
         rest = match name {
             Some(name) if is_copied(&name) => {

@@ -1,0 +1,128 @@
+-- Specs for PostgreSQL's isolationtester, in and out. SQL gathers and stores; Rust reads and writes the text.
+
+CREATE FUNCTION detprov._read_spec(spec text, permutation int) RETURNS text
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'read_spec_wrapper';
+COMMENT ON FUNCTION detprov._read_spec IS 'internal: the setup and the sessions of a spec, as JSON';
+
+CREATE FUNCTION detprov._write_spec(space text) RETURNS text
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'write_spec_wrapper';
+COMMENT ON FUNCTION detprov._write_spec IS 'internal: the spec of a space that is given as JSON';
+
+CREATE FUNCTION detprov._source_tables(space text) RETURNS TABLE (relation text, source text)
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'source_tables_wrapper';
+COMMENT ON FUNCTION detprov._source_tables IS 'internal: the plain tables for which the relations of a space stand';
+
+CREATE FUNCTION detprov._unchanged_tables(space text) RETURNS regclass[]
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    t record;
+    is_same boolean;
+    tables regclass[] := '{}';
+BEGIN
+    FOR t IN
+        WITH initial AS (SELECT relation, array_agg(tuple ORDER BY tuple) AS tuples FROM detprov.tokens(space)
+                         WHERE writer IS NULL GROUP BY relation)
+        SELECT source, c.oid, relkind, coalesce(tuples, '{}') AS tuples
+        FROM detprov._source_tables(space) LEFT JOIN initial USING (relation)
+        LEFT JOIN pg_class c ON c.oid = to_regclass(source)
+    LOOP
+        is_same := t.oid IS NOT NULL;
+        IF t.relkind = 'r' THEN
+            -- A token's JSON may have been written in another time zone.
+            EXECUTE format('SELECT CASE WHEN now = $1 THEN true
+                                ELSE now = ARRAY(SELECT to_jsonb(jsonb_populate_record(NULL::%1$s, j)) FROM unnest($1) j ORDER BY 1) END
+                            FROM (SELECT ARRAY(SELECT to_jsonb(t.*) FROM ONLY %1$s t ORDER BY 1)) AS _ (now)', t.source)
+            INTO is_same USING t.tuples;
+        END IF;
+        IF NOT is_same THEN
+            RAISE object_not_in_prerequisite_state USING HINT = 'Enumerate the workload again.',
+                MESSAGE = format('table %s has changed since space "%s" was made', coalesce(t.oid::regclass::text, t.source), space);
+        END IF;
+        tables := tables || t.oid::regclass;
+    END LOOP;
+    RETURN tables;
+END $$;
+COMMENT ON FUNCTION detprov._unchanged_tables IS 'internal: the tables of a space, which must still hold its initial rows';
+
+CREATE FUNCTION detprov.spec_permutations(spec text) RETURNS TABLE (permutation int, schedule text[])
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'spec_permutations_wrapper';
+COMMENT ON FUNCTION detprov.spec_permutations IS 'the permutations of an isolationtester spec, as schedules';
+
+CREATE FUNCTION detprov.import_spec(workload text, spec text, permutation int DEFAULT NULL) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    parsed jsonb;
+    part jsonb;
+BEGIN
+    IF workload IS NULL OR spec IS NULL THEN
+        RAISE null_value_not_allowed USING MESSAGE = 'the workload and the spec must not be NULL';
+    END IF;
+    parsed := detprov._read_spec(spec, permutation);
+    IF EXISTS (SELECT FROM detprov.workloads w WHERE w.workload = import_spec.workload) THEN
+        PERFORM detprov.drop_workload(workload);
+    END IF;
+    FOR part IN SELECT jsonb_array_elements(parsed -> 'sessions') LOOP
+        PERFORM detprov.add_session(workload, part ->> 'name', part ->> 'script',
+                                    ARRAY(SELECT jsonb_array_elements_text(part -> 'step_names')));
+    END LOOP;
+    FOR part IN SELECT jsonb_array_elements(parsed -> 'notices') LOOP
+        RAISE NOTICE '%', part #>> '{}';
+    END LOOP;
+    RETURN parsed ->> 'setup';
+END $$;
+COMMENT ON FUNCTION detprov.import_spec IS
+    'replaces a workload by the sessions of an isolationtester spec; returns the setup SQL, to be run by the caller';
+
+CREATE FUNCTION detprov._export_spec(space text, only_these @extschema@.support, path name[]) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    most constant int := 10000;
+    chosen @extschema@.support;
+    transactions jsonb;
+    determinations jsonb;
+    tables regclass[];
+    statements text;
+BEGIN
+    IF space IS NULL THEN
+        RAISE null_value_not_allowed USING MESSAGE = 'the space must not be NULL';
+    END IF;
+    transactions := (SELECT jsonb_agg(jsonb_build_object('txn', txn, 'session', coalesce(session, txn), 'begin', t.begin))
+                     FROM detprov.transactions(space) t);
+    IF transactions @> '[{"begin": null}]' THEN
+        RAISE feature_not_supported USING MESSAGE = format('a server cannot replay space "%s"', space),
+            HINT = 'Enumerate at one of PostgreSQL''s levels, at statement grain.';
+    END IF;
+    chosen := detprov.everything(space) OPERATOR(@extschema@.&) coalesce(only_these, detprov.everything(space));
+    IF @extschema@.cardinality(chosen) NOT BETWEEN 1 AND most THEN
+        RAISE USING MESSAGE = format('cannot export %s determinations', @extschema@.cardinality(chosen)),
+            ERRCODE = CASE @extschema@.cardinality(chosen) WHEN 0 THEN '22023' ELSE '54000' END,
+            HINT = format('Give a support of 1 to %s determinations as the second argument.', most);
+    END IF;
+
+    WITH fate AS MATERIALIZED (SELECT * FROM detprov.fates(space)),
+    anomaly AS MATERIALIZED (SELECT * FROM detprov.anomalies(space))
+    SELECT jsonb_agg(jsonb_build_object(
+        'id', id::text,
+        'anomaly', (SELECT string_agg(DISTINCT a.anomaly, ', ') FROM anomaly a WHERE support OPERATOR(@extschema@.@>) id),
+        'fates', ARRAY(SELECT jsonb_build_array(txn, coalesce(f.sqlstate, f.fate)) FROM fate f
+                       WHERE support OPERATOR(@extschema@.@>) id ORDER BY txn),
+        'timeline', ARRAY(SELECT to_jsonb(e) FROM detprov.timeline(space, id) e ORDER BY e.position)) ORDER BY id)
+    INTO determinations FROM @extschema@.members(chosen) id;
+
+    statements := (SELECT string_agg(DISTINCT s #>> '{}', E'\n') FROM jsonb_path_query(determinations, '$.timeline.statement') s);
+    IF detprov._mentions(statements, 'search_path') THEN
+        RAISE feature_not_supported USING MESSAGE = 'cannot export a script that uses search_path',
+            DETAIL = 'The spec relies on its own search_path to keep away from your tables.';
+    END IF;
+    tables := detprov._unchanged_tables(space);
+    path := path || ARRAY(SELECT DISTINCT nspname FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+                          WHERE c.oid = ANY (tables) AND nspname <> ALL (path) ORDER BY 1);
+    RETURN detprov._write_spec((detprov._spec_setup(tables, coalesce(statements, ''), path) || jsonb_build_object(
+        'space', space, 'transactions', transactions, 'determinations', determinations))::text);
+END $$;
+COMMENT ON FUNCTION detprov._export_spec IS 'internal: export_spec, given the caller''s search_path';
+
+CREATE FUNCTION detprov.export_spec(space text, determinations @extschema@.support DEFAULT NULL) RETURNS text
+LANGUAGE sql AS $$ SELECT detprov._export_spec($1, $2, pg_catalog.current_schemas(false)) $$;
+COMMENT ON FUNCTION detprov.export_spec IS
+    'an isolationtester spec with one permutation for each determination of a space, or of a support in it';
