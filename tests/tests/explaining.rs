@@ -68,7 +68,8 @@ fn a_datalog_space_is_explained_by_its_choices() {
     db.run(
         "SELECT detprov.solve('s', 'a :- not b. b :- not a. c :- a, not d. d :- a, not c. e :- b. e :- d.')",
     );
-    assert_eq!(db.one("SELECT explain_support(support) FROM s.e"), "b OR d");
+    let terms = "SELECT term FROM s.e, string_to_table(explain_support(support), ' OR ') term ORDER BY 1";
+    assert_eq!(db.rows(terms), ["b", "d"]);
     let shares = "SELECT commitment, round(responsibility::numeric, 3) FROM s.c, members(support) id, responsibility(support, id)";
     assert_eq!(db.rows(shares), ["a|0.167", "c|0.500"]);
 }
