@@ -64,7 +64,7 @@ fn enumerate(
     let loaded = workloads::load(workload)?;
     let name = space.map_or_else(|| Name::default_for(workload, &level_name), Name::given)?;
     let schedule = schedule.map(|names| loaded.resolve(&names)).transpose()?;
-    let options = Options { level: &level, schedule: schedule.as_deref(), grain, shortcuts: true };
+    let options = Options { level: &level, schedule: schedule.as_deref(), grain };
     let (bridge, budget) = (Bridge::open(), budget());
     let (mut found, sights) = bridge.simulate(|| {
         check_statements(&bridge, &loaded.workload)?;

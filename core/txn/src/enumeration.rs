@@ -35,8 +35,6 @@ pub struct Options<'a> {
     pub schedule: Option<&'a [String]>,
     /// How finely to interleave.
     pub grain: Grain,
-    /// Whether to factor the workload and to skip reorderings that cannot matter. The result is the same.
-    pub shortcuts: bool,
 }
 
 /// One component of the space. Every bitmap is a set of its leaves.
@@ -88,7 +86,7 @@ pub fn enumerate(
     let schedule = options.schedule.map(|names| schedule::resolve(workload, names)).transpose()?;
     let mut world = World::new(host, budget, workload, (options.level, &levels), options.grain);
     let mut parts = Vec::new();
-    for (group, graph) in search::explore(&mut world, schedule.as_deref(), options.shortcuts)? {
+    for (group, graph) in search::explore(&mut world, schedule.as_deref())? {
         parts.push(part(&mut world, &group, &graph, schedule.is_none())?);
     }
     let (writers, replies) = (world.writers(), world.replies.into_iter().collect());

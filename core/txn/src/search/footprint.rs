@@ -74,7 +74,7 @@ impl Footprints {
     }
 
     /// The groups of members that are known to meet, each in order, and in the order of their first members.
-    pub fn groups(&self, world: &World, shortcuts: bool) -> Result<Vec<Vec<usize>>> {
+    pub fn groups(&self, world: &World) -> Result<Vec<Vec<usize>>> {
         let mut partition = Partition::new(self.0.len());
         let transactions = world.workload.transactions();
         for transaction in transactions {
@@ -82,7 +82,7 @@ impl Footprints {
             partition.join_all(earlier.chain([transaction.member]));
         }
         // A deferrable transaction waits for every writer, whatever it writes.
-        if !shortcuts || transactions.iter().any(|it| it.header.deferrable && it.header.read_only) {
+        if transactions.iter().any(|it| it.header.deferrable && it.header.read_only) {
             partition.join_all(0..self.0.len());
         }
         self.join_by_name(&mut partition);
@@ -154,7 +154,7 @@ impl Footprints {
     }
 
     /// A group with what its states must tell apart.
-    pub fn describe(&self, world: &World, members: &[usize], shortcuts: bool) -> Result<Group> {
+    pub fn describe(&self, world: &World, members: &[usize]) -> Result<Group> {
         let footprints = || members.iter().map(|&member| &self.0[member]);
         let mut made = Map::<Table, Vec<&RoaringBitmap>>::default();
         for (&(table, _), images) in footprints().flat_map(|footprint| &footprint.made) {
@@ -178,8 +178,8 @@ impl Footprints {
                 }
             }
         }
-        let crowded = !shortcuts || footprints().any(|footprint| footprint.crowded);
-        Ok(Group { members: members.to_vec(), ordered, keeps_order: !shortcuts, crowded })
+        let crowded = footprints().any(|footprint| footprint.crowded);
+        Ok(Group { members: members.to_vec(), ordered, keeps_order: false, crowded })
     }
 
     /// Whether a turn commutes with everything that the group's other members can do.

@@ -9,6 +9,8 @@ pub mod graph;
 mod moves;
 pub mod outcomes;
 mod partition;
+#[cfg(test)]
+mod tests;
 
 use detprov_algebra::Result;
 
@@ -21,16 +23,12 @@ use graph::Graph;
 use moves::History;
 
 /// Splits the members into groups that never meet, and returns each with the graph of its states.
-pub fn explore(
-    world: &mut World,
-    schedule: Option<&[Entry]>,
-    shortcuts: bool,
-) -> Result<Vec<(Group, Graph)>> {
+pub fn explore(world: &mut World, schedule: Option<&[Entry]>) -> Result<Vec<(Group, Graph)>> {
     let mut footprints = Footprints::new(world.workload.members().len());
     let mut explored = Map::<Vec<usize>, (Group, Graph)>::default();
     let turns = schedule.map(|schedule| History::turns(schedule, world.workload.members().len()));
     loop {
-        let groups = footprints.groups(world, shortcuts)?;
+        let groups = footprints.groups(world)?;
         explored.retain(|members, _| groups.binary_search_by(|group| group.cmp(members)).is_ok());
         let mut is_stable = true;
         for members in &groups {
@@ -38,7 +36,7 @@ pub fn explore(
                 continue;
             }
             let history = schedule.zip(turns.as_ref()).map(|(all, turns)| History::of(all, turns, members));
-            let found = explore_group(world, &mut footprints, members, history.as_ref(), shortcuts)?;
+            let found = explore_group(world, &mut footprints, members, history.as_ref())?;
             explored.insert(members.clone(), found);
             is_stable = false;
         }
@@ -54,16 +52,15 @@ fn explore_group(
     footprints: &mut Footprints,
     members: &[usize],
     history: Option<&History>,
-    shortcuts: bool,
 ) -> Result<(Group, Graph)> {
     loop {
-        let group = footprints.describe(world, members, shortcuts)?;
-        let reduces = shortcuts && history.is_none() && footprint::can_reduce(world, &group);
+        let group = footprints.describe(world, members)?;
+        let reduces = history.is_none() && footprint::can_reduce(world, &group);
         let graph = Graph::build(world, &group, history, reduces.then_some(footprints))?;
         for log in &graph.logs {
             footprints.absorb(world, log)?;
         }
-        let mut holds = footprints.describe(world, members, shortcuts)? == group;
+        let mut holds = footprints.describe(world, members)? == group;
         for log in graph.assumed_private() {
             holds = holds && footprints.is_private(world, &group, log)?;
         }
