@@ -29,15 +29,17 @@ impl Labels {
         let mut path = Vec::new();
         if is_open {
             let until = trace.layers.first().map_or(usize::MAX, |(_, time)| *time);
-            let early = conflicts.iter().filter(|it| it.first.time < until && it.second.time < until);
+            let early = conflicts
+                .iter()
+                .filter(|it| it.first.time < until && it.second.time < until && !it.is_reread);
             let steps = |it: &Conflict| (it.first.txn, it.second.txn, it.first.step, it.second.step);
             let all: crate::Set<_> = early.clone().map(steps).collect();
-            // Two steps cannot each come first. The one that ran second read before the other's commit.
+            // Two steps cannot each come first. The one that ran second took its snapshot before the other's commit.
             let restated = early.map(|it| match steps(it) {
                 (a, b, first, second)
                     if it.first.time > it.second.time && all.contains(&(b, a, second, first)) =>
                 {
-                    (a, b, first, 0)
+                    (a, b, trace.life(a).snapshot.unwrap_or(first), 0)
                 }
                 pair => pair,
             });

@@ -30,6 +30,8 @@ pub struct Life {
     pub replies: Vec<(u32, u32)>,
     /// The values that it drew from sequences.
     pub drawn: Vec<(u32, i64)>,
+    /// The step that took its snapshot, if it has one for all its steps.
+    pub snapshot: Option<u32>,
     pub wrote: bool,
     /// Whether it took anything back and went on.
     pub undid: bool,
@@ -103,6 +105,7 @@ impl<'g> Trace<'g> {
                         fate,
                         replies,
                         drawn,
+                        snapshot: None,
                         wrote: false,
                         undid: false,
                     };
@@ -145,6 +148,7 @@ impl<'g> Trace<'g> {
                 self.life_mut(at.txn).drawn.extend(value.map(|value| (sequence, value)));
             }
             Event::Replied(step, reply) => self.life_mut(at.txn).replies.push((step, reply)),
+            Event::Snapshot => self.life_mut(at.txn).snapshot = Some(at.step),
             Event::Undo => self.life_mut(at.txn).undid = true,
             _ => {}
         }

@@ -253,5 +253,12 @@ fn describe(world: &World, option: &Prefix, detail: u32) -> Vec<String> {
         };
         format!("{} < {}", name(a), name(b))
     };
-    pairs.iter().sorted().map(spell).unique().collect()
+    // An ordering of steps says the same of the earlier steps of one and the later steps of the other.
+    let rank = |action: Action| (action.0, action.1.wrapping_sub(1));
+    let is_implied = |pair @ &(a, b): &(Action, Action)| {
+        pairs.iter().any(|other @ &(x, y)| {
+            other != pair && (x.0, y.0) == (a.0, b.0) && rank(x) >= rank(a) && rank(y) <= rank(b)
+        })
+    };
+    pairs.iter().filter(|pair| !is_implied(pair)).sorted().map(spell).unique().collect()
 }
