@@ -152,11 +152,11 @@ COMMENT ON FUNCTION detprov.register_isolation(text, text, varchar[], text, text
     IS 'the same, with discretion as an array';
 
 CREATE FUNCTION detprov.register_isolation(
-    name text, based_on text, forbid text[], discretion text[], reads text DEFAULT NULL,
+    name text, based_on text, forbid text[], discretion varchar[], reads text DEFAULT NULL,
     write_conflict text DEFAULT NULL, victim text DEFAULT NULL, predicate_locks text DEFAULT NULL)
     RETURNS void LANGUAGE sql
     RETURN detprov.register_isolation($1, $2, $5, $6, $3::text, $4::text, $7, $8);
-COMMENT ON FUNCTION detprov.register_isolation(text, text, text[], text[], text, text, text, text)
+COMMENT ON FUNCTION detprov.register_isolation(text, text, text[], varchar[], text, text, text, text)
     IS 'the same, with forbid and discretion as arrays';
 
 CREATE FUNCTION detprov.drop_isolation(name text) RETURNS void

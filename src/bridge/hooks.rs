@@ -106,6 +106,13 @@ unsafe extern "C-unwind" fn prepare(given: *mut Query) -> *mut Query {
     // SAFETY: the query is analysed and rewritten.
     unsafe {
         run.or_refuse(guard::check_query(query));
+        // The planner would call a foreign table's wrapper before any later hook.
+        nodes::visit(query.cast(), &mut |node, _| {
+            let entry = nodes::cast::<pg_sys::RangeTblEntry>(node, pg_sys::NodeTag::T_RangeTblEntry);
+            if let Some(entry) = entry.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE) {
+                run.or_refuse(run.bridge.attach(entry.relid, false));
+            }
+        });
         let is_own =
             run.planning.get().is_none() && run.queries.borrow().is_empty() && run.local.borrow().is_query;
         if is_own && run.phase.get() == Phase::Lineage {

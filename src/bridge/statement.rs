@@ -198,7 +198,8 @@ fn outcome_of(caught: Caught) -> Result<detprov_txn::host::SqlState> {
     let Caught { code, error, raiser } = caught.unless_fatal();
     // A function's own RAISE and a policy's check are about the data, whatever their code.
     let is_deliberate = ["exec_stmt_raise", "ExecWithCheckOptions"].contains(&raiser.as_str());
-    let is_mistake =
-        matches!(&code.0[..2], b"42" | b"0A" | b"0B" | b"2D" | b"3D" | b"3F" | b"54") || &code.0 == b"25001";
+    let is_mistake = matches!(&code.0[..2], b"42" | b"0A" | b"0B" | b"2D" | b"3D" | b"3F" | b"54") || &code.0 == b"25001"
+        // The model's own 55000 is of `currval`. The server's is of a view that cannot be written, and the like.
+        || &code.0 == b"55000" && raiser != "detprov";
     if is_mistake && !is_deliberate { Err(error) } else { Ok(code) }
 }

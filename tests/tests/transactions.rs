@@ -93,8 +93,7 @@ fn result_rows_carry_polynomials_or_tokens_of_their_own() {
     ]);
     db.run("SELECT detprov.enumerate('w', 'serializable', 's')");
     assert_eq!(
-        db.rows("SELECT conditioned(kprov, 1) FROM detprov.results('s') ORDER BY step"),
-        ["x1^2 + 2*x1*x2 + x2^2", "x3"]
+        db.rows("SELECT step, regexp_split_to_table(conditioned(kprov, 1), ' [+] ') FROM detprov.results('s') ORDER BY 1, 2"), ["1|2*x1*x2", "1|x1^2", "1|x2^2", "2|x3"]
     );
     assert_eq!(
         db.one("SELECT tuple, writer FROM detprov.tokens('s') WHERE token = 'x3'"),
