@@ -1,8 +1,9 @@
 //! The graph of a group's states. A state holds no history, so all the runs that reach it share what follows.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
-use detprov_algebra::{Error, ErrorKind, Result};
+use detprov_algebra::{Error, ErrorKind, Result, Sharded};
 
 use super::batch;
 use super::footprint::Footprints;
@@ -75,11 +76,12 @@ impl Graph {
         footprints: Option<&Footprints>,
     ) -> Result<Self> {
         let start = Machine::initial(world, group)?;
-        let known = Map::from_iter([(fingerprint(&start), 0)]);
+        let mut known = Sharded::default();
+ known.insert(key(fingerprint(&start)), 0);
         let graph = Self { nodes: vec![Node::default()], ..Self::default() };
-        let mut builder = Builder { world, group, history, footprints, graph, known, open: vec![(0, start)] };
-        while let Some((node, state)) = builder.open.pop() {
-            match builder.expand(node, state) {
+        let mut builder = Builder { world, group, history, footprints, graph, known, open: VecDeque::from([(0, Box::new(start))]) };
+        while let Some((node, state)) = builder.open.pop_front() {
+            match builder.expand(node, *state) {
                 Err(error) if history.is_some() && error.kind != ErrorKind::Limit => {
                     builder.graph.fault.get_or_insert(error);
                 }
@@ -98,14 +100,20 @@ impl Graph {
     }
 }
 
+/// A fingerprint in a form that a table packs more tightly.
+pub fn key(fingerprint: u128) -> [u64; 2] {
+[fingerprint as u64, (fingerprint >> 64) as u64]
+}
+
 struct Builder<'b, 'a> {
     world: &'b mut World<'a>,
     group: &'b Group,
     history: Option<&'b History<'b>>,
     footprints: Option<&'b Footprints>,
     graph: Graph,
-    known: Map<u128, u32>,
-    open: Vec<(u32, State)>,
+    known: Sharded<[u64; 2], u32>,
+    /// First in, first out: a search that explodes then meets the memory limit soon, and not after hours.
+    open: VecDeque<(u32, Box<State>)>,
 }
 
 impl Builder<'_, '_> {
@@ -167,13 +175,12 @@ impl Builder<'_, '_> {
     fn link(&mut self, state: State, log: Vec<Event>) -> Result<u32> {
         self.world.budget.spend(32 + state.heap.len() + state.sessions.len())?;
         let (fresh, graph) = (self.graph.nodes.len() as u32, &mut self.graph);
-        if self.known.len() == self.known.capacity() {
-            self.world.budget.reserve(self.known.len() * 64)?;
-        }
-        let to = *self.known.entry(fingerprint(&state)).or_insert(fresh);
+        let key = key(fingerprint(&state));
+        let to = self.known.get(&key).copied().unwrap_or(fresh);
         if to == fresh {
+            self.known.insert(key, fresh);
             graph.nodes.push(Node::default());
-            self.open.push((to, state));
+            self.open.push_back((to, Box::new(state)));
         }
         let log = graph.logs.insert_full(log).0 as u32;
         graph.edges.push(Edge { to, log });

@@ -2,15 +2,15 @@
 //!
 //! A run's results are kept as a sum of one fingerprint for each, so a step of the walk is an addition.
 
-use detprov_algebra::Result;
+use detprov_algebra::{Result, Sharded};
 use smallvec::SmallVec;
 
-use super::graph::Graph;
+use super::graph::{self, Graph};
 use super::partition::Partition;
 use crate::model::event::{Event, Fate};
 use crate::model::state::fingerprint;
 use crate::world::World;
-use crate::{Map, Txn};
+use crate::Txn;
 
 /// A determination, by its first run.
 pub struct Run {
@@ -103,11 +103,8 @@ pub fn outcomes(world: &mut World, graph: &Graph, txns: &[Txn], is_open: bool) -
         .collect();
     let mut found = Outcomes { runs: Vec::new(), agreements: Vec::new() };
     let (mut sums, mut changes) = (vec![0_u128; txns.len()], Vec::new());
-    let mut known = Map::<[u64; 2], u32>::default();
-    let key = |frame: &Frame| {
-        let sum = frame.sum.wrapping_add(salts[frame.node as usize]);
-        [sum as u64, (sum >> 64) as u64]
-    };
+    let mut known = Sharded::<[u64; 2], u32>::default();
+    let key = |frame: &Frame| graph::key(frame.sum.wrapping_add(salts[frame.node as usize]));
     let mut path = vec![Frame {
         node: 0,
         next_edge: graph.nodes[0].edges.start,
@@ -145,9 +142,6 @@ pub fn outcomes(world: &mut World, graph: &Graph, txns: &[Txn], is_open: bool) -
                 world.report_progress();
                 found.runs.len() as u32 - 1
             });
-            if known.len() == known.capacity() {
-                world.budget.reserve(known.len() * 56)?;
-            }
             known.insert(key(&done), reached);
             reached
         };
