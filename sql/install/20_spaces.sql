@@ -87,8 +87,9 @@ CREATE FUNCTION detprov._tokens_query(space text) RETURNS text
     AS 'MODULE_PATHNAME', 'tokens_query_wrapper' LANGUAGE c STABLE;
 COMMENT ON FUNCTION detprov._tokens_query(text) IS 'internal: the query behind detprov.tokens()';
 
+-- Volatile, so that it sees a space that its own statement has made.
 CREATE FUNCTION detprov.tokens(space text) RETURNS TABLE (token text, relation text, tuple jsonb, writer text)
-    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN QUERY EXECUTE
         format('SELECT ''x'' || token, relation, tuple, writer FROM (%s) AS t', detprov._tokens_query(space));

@@ -11,9 +11,10 @@ CREATE FUNCTION detprov.enumerate(workload text, level text, space text DEFAULT 
 COMMENT ON FUNCTION detprov.enumerate
     IS 'finds every way in which a workload can end under an isolation level, and stores them as a space';
 
+-- Volatile, to take a snapshot of its own: the statement that calls it may be the one that made the space.
 CREATE FUNCTION detprov._facts(space text, wanted text)
     RETURNS TABLE (subject text, step integer, tag text, detail text, value jsonb, support support, kprov kprov)
-    LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN QUERY EXECUTE format('SELECT subject, step, tag, detail, value, support, kprov FROM %s WHERE fact = $1 ORDER BY place',
                                 detprov._side_table(space, 'transactions', 'facts')) USING wanted;

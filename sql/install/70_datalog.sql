@@ -10,9 +10,10 @@ CREATE FUNCTION detprov._atom_queries(space text, hidden boolean) RETURNS SETOF 
 LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'datalog_atom_queries_wrapper';
 COMMENT ON FUNCTION detprov._atom_queries(text, boolean) IS 'the queries behind detprov.atoms';
 
+-- Volatile, so that it sees a space that its own statement has made.
 CREATE FUNCTION detprov.atoms(space text, hidden boolean DEFAULT false)
 RETURNS TABLE (atom text, wfs text, stratified text, support @extschema@.support, kprov @extschema@.kprov)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     query text;
 BEGIN

@@ -77,9 +77,17 @@ impl Graph {
     ) -> Result<Self> {
         let start = Machine::initial(world, group)?;
         let mut known = Sharded::default();
- known.insert(key(fingerprint(&start)), 0);
+        known.insert(key(fingerprint(&start)), 0);
         let graph = Self { nodes: vec![Node::default()], ..Self::default() };
-        let mut builder = Builder { world, group, history, footprints, graph, known, open: VecDeque::from([(0, Box::new(start))]) };
+        let mut builder = Builder {
+            world,
+            group,
+            history,
+            footprints,
+            graph,
+            known,
+            open: VecDeque::from([(0, Box::new(start))]),
+        };
         while let Some((node, state)) = builder.open.pop_front() {
             match builder.expand(node, *state) {
                 Err(error) if history.is_some() && error.kind != ErrorKind::Limit => {
@@ -102,7 +110,7 @@ impl Graph {
 
 /// A fingerprint in a form that a table packs more tightly.
 pub fn key(fingerprint: u128) -> [u64; 2] {
-[fingerprint as u64, (fingerprint >> 64) as u64]
+    [fingerprint as u64, (fingerprint >> 64) as u64]
 }
 
 struct Builder<'b, 'a> {

@@ -7,10 +7,10 @@ use smallvec::SmallVec;
 
 use super::graph::{self, Graph};
 use super::partition::Partition;
+use crate::Txn;
 use crate::model::event::{Event, Fate};
 use crate::model::state::fingerprint;
 use crate::world::World;
-use crate::Txn;
 
 /// A determination, by its first run.
 pub struct Run {
