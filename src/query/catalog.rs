@@ -18,6 +18,7 @@ use super::pg::permissions;
 use super::pg::step::register_table;
 use crate::spaces::{Column, Copies, Relation, Stored, catalog};
 use crate::text::{from_server_cstr, to_server};
+use crate::txn::WITHHELD;
 use crate::types::{SqlKprov, SqlSupport};
 
 unsafe extern "C-unwind" {
@@ -35,6 +36,8 @@ pub struct Catalog<'a> {
     sources: FxHashMap<Oid, usize>,
     /// The relations' own tables, which a query may name with the space as their schema.
     own: FxHashMap<Oid, usize>,
+    /// The plain tables that the workload touched, and that the space lacks or has only part of.
+    withheld: FxHashSet<Oid>,
     scans: RefCell<FxHashMap<usize, Rc<Contents>>>,
 }
 
@@ -74,7 +77,15 @@ impl<'a> Catalog<'a> {
             own.extend(find(&space, &relation.name).map(|table| (table, position)));
         }
         let relations = relations.into_iter().map(|relation| (relation.name.clone(), relation)).collect();
-        Ok(Self { stored, relations, sources, own, scans: RefCell::default() })
+        let withheld = stored
+            .blob(WITHHELD)?
+            .map(|json| serde_json::from_slice::<Vec<(String, String)>>(&json))
+            .transpose();
+        let withheld = withheld.map_err(|_| {
+            Error::new(ErrorKind::Corrupt, format!("space \"{space}\" is damaged")).hint("Make it again.")
+        })?;
+        let withheld = withheld.iter().flatten().filter_map(|(schema, table)| find(schema, table)).collect();
+        Ok(Self { stored, relations, sources, own, withheld, scans: RefCell::default() })
     }
 
     /// Whether a query that names this table reads a relation of the space.
@@ -82,9 +93,9 @@ impl<'a> Catalog<'a> {
         self.sources.contains_key(&table) || self.own.contains_key(&table)
     }
 
-    /// The plain tables whose rows are no answer about the space: its sources, and their partitions.
+    /// The plain tables whose rows are no answer about the space: those it stands for, and their partitions.
     pub fn off_limits(&self) -> FxHashSet<Oid> {
-        self.sources.keys().flat_map(|&table| family(table)).collect()
+        self.sources.keys().chain(&self.withheld).flat_map(|&table| family(table)).collect()
     }
 
     /// Analyses the user's query, and checks that the caller may run it.
@@ -112,13 +123,30 @@ impl<'a> Catalog<'a> {
             }
             let query = parsed.analyse(tables)?;
             permissions::check(query, &|table| self.replaces(table));
-            self.refuse_renamed(query).map(|()| query)
+            let tables = permissions::tables_read(query);
+            self.refuse_withheld(&tables)?;
+            self.refuse_renamed(tables.into_iter().map(|(table, _)| table)).map(|()| query)
         }
+    }
+
+    /// A space has only what its maker could read, which is too little for a view with other privileges.
+    fn refuse_withheld(&self, tables: &[(Oid, bool)]) -> Result<()> {
+        let is_refused = |(table, is_lent): &&(Oid, bool)| {
+            self.withheld.contains(table) && (*is_lent || !self.replaces(*table))
+        };
+        let Some(&(table, _)) = tables.iter().find(is_refused) else { return Ok(()) };
+        let (space, table) = (self.stored.name(), catalog::table_name(table).unwrap_or_default());
+        Err(Error::new(
+            ErrorKind::Privilege,
+            format!("space \"{space}\" does not have all of table \"{table}\""),
+        )
+        .detail("The role that made the space could not read all of the table.")
+        .hint("Enumerate the workload as a role that can."))
     }
 
     /// A space knows its tables by name. One that has been renamed would pass for a table that no transaction
     /// touches, so a table with the columns of a missing one is refused.
-    unsafe fn refuse_renamed(&self, query: *mut Query) -> Result<()> {
+    fn refuse_renamed(&self, tables: impl Iterator<Item = Oid>) -> Result<()> {
         let found: FxHashSet<_> = self.sources.values().collect();
         let missing = self
             .relations
@@ -126,17 +154,7 @@ impl<'a> Catalog<'a> {
             .enumerate()
             .filter(|(at, relation)| relation.source.is_some() && !found.contains(at));
         let missing: Vec<_> = missing.map(|(_, relation)| relation).collect();
-        let mut tables = Vec::new();
-        // SAFETY: the query has just been analysed.
-        unsafe {
-            nodes::visit(query.cast(), &mut |node, _| {
-                let entry = nodes::cast::<RangeTblEntry>(node, pg_sys::NodeTag::T_RangeTblEntry);
-                let is_table =
-                    |kind| [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE].contains(&kind);
-                tables.extend(entry.filter(|entry| is_table(entry.relkind as u8)).map(|entry| entry.relid));
-            });
-        }
-        for table in tables.into_iter().filter(|&table| !missing.is_empty() && !self.replaces(table)) {
+        for table in tables.filter(|&table| !missing.is_empty() && !self.replaces(table)) {
             let columns: Vec<_> = Column::of_table(table)?.into_iter().map(|column| column.name).collect();
             if let Some(relation) = missing.iter().find(|relation| relation.columns == columns) {
                 let (now, then) = (catalog::table_name(table).unwrap_or_default(), &relation.name);
@@ -190,7 +208,7 @@ impl<'a> Catalog<'a> {
             found.ok_or_else(|| {
                 let message = format!("column \"{name}\" is not in space \"{}\"", self.stored.name());
                 Error::new(ErrorKind::Postgres(*b"42703"), message)
-                    .detail("It was added, renamed or given another type after the space was made.")
+                    .detail("It has been added or changed since, or the role that made the space could not read it.")
                     .hint("Make the space again.")
             })
         };

@@ -83,6 +83,24 @@ unsafe fn check_view(view: &RangeTblEntry, is_replaced: &dyn Fn(Oid) -> bool) {
     }
 }
 
+/// Each table that the query names, and whether it is read with another role's privileges.
+pub unsafe fn tables_read(query: *mut Query) -> Vec<(Oid, bool)> {
+    let mut tables = Vec::new();
+    // SAFETY: the module's contract.
+    unsafe {
+        each_relation(query.cast(), &mut |level, entry| {
+            if [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE].contains(&(entry.relkind as u8))
+            {
+                tables.push((
+                    entry.relid,
+                    ![Oid::INVALID, pg_sys::GetUserId()].contains(&reader(level, entry)),
+                ));
+            }
+        });
+    }
+    tables
+}
+
 unsafe fn each_relation(tree: *mut Node, action: &mut dyn FnMut(*mut Query, &mut RangeTblEntry)) {
     // SAFETY: the module's contract.
     unsafe {

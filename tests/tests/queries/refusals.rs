@@ -193,3 +193,33 @@ fn a_hostile_search_path_changes_nothing() {
     db.run("SELECT detprov.add_transaction('u', 'only', 'DELETE FROM public.t')");
     assert_eq!(db.rows("SELECT safe FROM detprov.safe_levels('u', 'SELECT count(*) = 0 FROM t')"), ["t"; 3]);
 }
+
+#[test]
+fn what_the_maker_of_a_space_could_not_read_is_refused() {
+    let mut db = Db::create();
+    let role = db.create_role();
+    let mut user = db.login(&role);
+    db.run(&format!(
+        "CREATE TABLE blind (n int);
+         CREATE TABLE some_rows (n int);
+         ALTER TABLE some_rows ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY small ON some_rows USING (n < 5);
+         INSERT INTO some_rows VALUES (9);
+         CREATE VIEW counts AS SELECT count(*) AS n FROM blind;
+         CREATE VIEW all_rows AS TABLE some_rows;
+         CREATE FUNCTION counted() RETURNS bigint LANGUAGE sql SECURITY DEFINER AS 'SELECT count(*) FROM blind';
+         GRANT INSERT ON blind, some_rows TO {role};
+         GRANT SELECT ON some_rows, counts, all_rows TO {role};
+         GRANT CREATE ON DATABASE {} TO {role}",
+        db.name
+    ));
+    user.run(
+        "SELECT detprov.add_transaction('w', 'one', 'INSERT INTO blind VALUES (1); INSERT INTO some_rows VALUES (1)');
+         SELECT detprov.enumerate('w', 'read committed', space => 'sp')",
+    );
+    assert_eq!(user.one(&holds("SELECT sum(n) = 1 FROM some_rows")), "1");
+    user.fails(&holds("SELECT n = 1 FROM counts"), "42501");
+    user.fails(&holds("SELECT sum(n) = 10 FROM all_rows"), "42501");
+    user.fails(&holds("SELECT counted() = 1"), "0A000");
+    db.fails(&holds("SELECT count(*) = 1 FROM blind"), "42501");
+}

@@ -157,7 +157,7 @@ fn a_statement_can_ask_about_the_space_that_it_makes() {
 }
 
 #[test]
-fn a_partitioned_table_is_read_whole() {
+fn a_partitioned_table_is_read_whole_or_by_partition() {
     let mut db = Db::create();
     db.run(
         "CREATE TABLE t (k int, v int) PARTITION BY LIST (k);
@@ -167,7 +167,7 @@ fn a_partitioned_table_is_read_whole() {
          SELECT detprov.enumerate('w', 'read committed', space => 'sp')",
     );
     assert_eq!(db.one("SELECT ratio(detprov.holds('sp', 'SELECT v = 1 FROM t'))"), "0.5");
-    db.fails("SELECT detprov.holds('sp', 'SELECT v = 1 FROM one')", "0A000");
+    assert_eq!(db.one("SELECT ratio(detprov.holds('sp', 'SELECT v = 1 FROM one'))"), "0.5");
     db.fails("SELECT detprov.holds('sp', 'SELECT v = 1 FROM ONLY t')", "0A000");
 }
 
