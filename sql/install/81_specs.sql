@@ -86,8 +86,10 @@ BEGIN
     IF space IS NULL THEN
         RAISE null_value_not_allowed USING MESSAGE = 'the space must not be NULL';
     END IF;
-    transactions := (SELECT jsonb_agg(jsonb_build_object('txn', txn, 'session', coalesce(session, txn), 'begin', t.begin))
-                     FROM detprov.transactions(space) t);
+    SELECT jsonb_agg(jsonb_build_object('txn', txn, 'session', coalesce(t.session, txn), 'begin', t.begin,
+        'imported', (SELECT jsonb_build_array(w.script, step_names) FROM detprov.workloads w
+                     WHERE (w.name, w.script) = (t.session, t.script) AND step_names IS NOT NULL LIMIT 1)))
+    INTO transactions FROM detprov.transactions(space) t;
     IF transactions @> '[{"begin": null}]' THEN
         RAISE feature_not_supported USING MESSAGE = format('a server cannot replay space "%s"', space),
             HINT = 'Enumerate at one of PostgreSQL''s levels, at statement grain.';

@@ -169,16 +169,13 @@ fn a_live_schedule_as_a_fixed_history_gives_its_outcome() {
             let ours = judge
                 .predict(&workload, &given)
                 .unwrap_or_else(|fault| panic!("{workload}{given} {}", fault.report));
-            if ours.iter().all(|ours| ours.outcome != *outcome) {
-                // A fixed history settles the order in which waiters wake, and a server does not.
-                let real =
-                    judge.oracle().replay(&workload, std::slice::from_ref(schedule)).unwrap().remove(0);
-                assert!(
-                    real.contains_key(&ours[0].outcome),
-                    "{workload}{given} gave {}, not {outcome}",
-                    ours[0].outcome
-                );
-            }
+            // Among three, two waiters can wake together. A fixed history settles their order, and a server does not.
+            let is_right =
+                |ours: &Outcome| ours == outcome || (workload.scripts.len() > 2 && outcomes.contains(ours));
+            assert!(
+                ours.len() == 1 && is_right(&ours[0].outcome),
+                "{workload}{given} did not give {outcome}"
+            );
         }
     }
 }

@@ -162,7 +162,10 @@ fn a_spec_keeps_its_determinations_through_export_and_import() {
     let (mut db, mut other) = (Db::create(), Db::create());
     import(&mut db, SPEC);
     let determinations = db.one(count);
-    import(&mut other, &db.one("SELECT detprov.export_spec('sp')"));
+    let exported = db.one("SELECT detprov.export_spec('sp')");
+    assert!(exported.contains("step w1 { UPDATE") && exported.contains("step c2 { COMMIT"), "{exported}");
+    import(&mut other, &exported);
+    other.run("SET search_path = spec_public");
     assert_eq!(other.one(count), determinations);
 }
 

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::parse::KEYWORDS;
 use super::sql::{quoted, redirect, twin, without_braces};
-use crate::script::lex;
+use crate::script::{Mode, Script, lex};
 
 const DEADLOCK: &str = "40P01";
 const SEQUENTIAL_SCANS: &str =
@@ -47,6 +47,20 @@ struct Transaction {
     txn: String,
     session: String,
     begin: String,
+    /// Its session's script and step names, if it was imported.
+    imported: Option<(String, Vec<String>)>,
+}
+
+impl Transaction {
+    /// The imported name of each step that has one. Of a step's several units, the first gets it.
+    fn imported_names(&self) -> Result<Vec<(Option<u32>, &str)>> {
+        let Some((script, names)) = &self.imported else { return Ok(Vec::new()) };
+        let units = Script::parse(script, Mode::Session)?.units();
+        let named =
+            units.into_iter().zip(names).filter(|(_, name)| !name.is_empty()).unique_by(|(_, name)| *name);
+        let own = named.filter(|((txn, _), _)| self.txn == format!("{}.{}", self.session, txn + 1));
+        Ok(own.map(|((_, step), name)| (step, name.as_str())).collect())
+    }
 }
 
 #[derive(Debug, Deserialize)]
@@ -74,11 +88,17 @@ struct Steps<'a> {
     /// The number of steps with each stem.
     stems: FxHashMap<String, usize>,
     names: FxHashSet<String>,
+    /// By transaction and step.
+    imported: FxHashMap<(&'a str, Option<u32>), &'a str>,
 }
 
 impl<'a> Steps<'a> {
     fn name(&mut self, txn: &'a Transaction, part: &str, sql: &'a str) -> String {
         let stem = format!("{}_{part}", txn.txn.replace(|c: char| c == '.' || c.is_control(), "_"));
+        self.name_after(stem, txn, sql)
+    }
+
+    fn name_after(&mut self, stem: String, txn: &'a Transaction, sql: &'a str) -> String {
         let known = self.sessions.entry(&txn.session).or_default().entry((stem.clone(), sql));
         let fresh = || loop {
             let count = self.stems.entry(stem.clone()).or_default();
@@ -106,6 +126,12 @@ pub fn export(space: &Export, budget: &Budget) -> Result<String> {
     let transactions: FxHashMap<_, _> =
         space.transactions.iter().map(|txn| (txn.txn.as_str(), txn)).collect();
     let mut steps = Steps::default();
+    for txn in &space.transactions {
+        budget.reserve(0)?;
+        steps
+            .imported
+            .extend(txn.imported_names()?.into_iter().map(|(step, name)| ((&*txn.txn, step), name)));
+    }
     let (mut permutations, mut has_cycle) = (String::new(), false);
     for determination in &space.determinations {
         budget.spend(8 * determination.timeline.len())?;
@@ -172,7 +198,10 @@ fn permutation<'a>(
         if sent.insert((&event.txn, event.step)) {
             let word = event.statement.split(|c| !lex::is_letter(c)).next().unwrap_or_default();
             let part = event.step.map_or_else(|| word.to_ascii_lowercase(), |step| step.to_string());
-            permutation.steps.push(steps.name(txn, &part, &event.statement));
+            permutation.steps.push(match steps.imported.get(&(&*txn.txn, event.step)) {
+                Some(&name) => steps.name_after(name.to_owned(), txn, &event.statement),
+                None => steps.name(txn, &part, &event.statement),
+            });
             resumed = 0;
         }
         match event.event.as_str() {
