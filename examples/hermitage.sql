@@ -60,7 +60,7 @@ BEGIN
     RETURN CASE status(detprov.holds('hermitage', p.happened)) WHEN 'impossible' THEN 'prevented' ELSE 'possible' END;
 END $$;
 
--- The textbook level RU prevents almost nothing, which shows that the queries can catch what they look for.
+-- No level of PostgreSQL reads uncommitted rows. The textbook's RU does, and shows that the queries would notice.
 SELECT name, verdict(p, 'RU') AS "RU", verdict(p, 'read committed') AS "read committed",
        verdict(p, 'repeatable read') AS "repeatable read", verdict(p, 'serializable') AS serializable
   FROM phenomenon p ORDER BY n;
