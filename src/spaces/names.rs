@@ -21,6 +21,7 @@ impl Name {
 
     /// `<workload>_<level>` in lower case with `_` for blanks, and then `_<role>` if another role has that.
     pub fn default_for(workload: &str, level: &str) -> Result<Self> {
+        catalog::require_writable();
         let wanted = format!("{workload}_{level}").to_lowercase().replace(char::is_whitespace, "_");
         let name = shortened(&wanted);
         let caller = catalog::caller();

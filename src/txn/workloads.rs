@@ -104,8 +104,9 @@ fn check_member(
     name: Option<Text>,
     script: Option<Text>,
     after: Option<Vec<Option<Text>>>,
-    session: bool,
+    session: Option<bool>,
 ) {
+    let session = required(session, "session");
     let (name, script) = (required(name, "name"), required(script, "script"));
     check_name("workload", &required(workload, "workload")).or_raise();
     check_name(if session { "session" } else { "transaction" }, &name).or_raise();
