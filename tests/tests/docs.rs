@@ -6,14 +6,41 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use detprov_tests::Db;
 use detprov_tests::pages::{files_under, root, run_example, run_page};
+use detprov_tests::reference::{MEMBERS, with_signatures};
 use itertools::{EitherOrBoth, Itertools};
 
 #[test]
 fn pages_print_what_they_show() {
-    let readme = Some(root().join("README.md")).filter(|path| path.exists());
-    let pages = readme.into_iter().chain(files_under("docs", "md")).chain(files_under("examples", "md"));
-    check_each(pages, |page| compare(page, &run_page(&fs::read_to_string(page).unwrap())?));
+    check_each(pages(), |page| {
+        let text = fs::read_to_string(page).unwrap();
+        let text = if page.ends_with("docs/reference.md") { with_signatures(&text)? } else { text };
+        compare(page, &run_page(&text)?)
+    });
+}
+
+#[test]
+fn every_function_and_view_has_a_comment() {
+    let uncommented = Db::create().rows(&format!(
+        "SELECT identity FROM ({MEMBERS}) member, pg_identify_object(classid, objid, 0)
+          WHERE type IN ('function', 'aggregate', 'procedure', 'view')
+            AND obj_description(objid, classid::regclass::name) IS NULL"
+    ));
+    assert!(uncommented.is_empty(), "{uncommented:#?}");
+}
+
+#[test]
+fn links_lead_to_files() {
+    check_each(pages(), |page| {
+        let text = fs::read_to_string(page).unwrap();
+        let prose = text.split("```").step_by(2).join("");
+        let targets = prose.split("](").skip(1).filter_map(|link| link.split([')', '#']).next());
+        let broken =
+            targets.filter(|target| !target.contains(':') && !page.parent().unwrap().join(target).exists());
+        let broken = broken.collect_vec();
+        if broken.is_empty() { Ok(()) } else { Err(format!("there is no {}", broken.join(", "))) }
+    });
 }
 
 #[test]
@@ -35,6 +62,11 @@ fn the_runner_notices_a_page_that_is_wrong() {
     assert_eq!(run_page(&page("sql error", 1)), Err("the block at line 1 did not fail".to_owned()));
     let failure = run_page("```sql error\nSELECT 1 / 0;\n```\n```sql\nSELECT 2 / 0;\n```\n");
     assert_eq!(failure, Err("the block at line 4 failed:\nERROR:  division by zero".to_owned()));
+}
+
+fn pages() -> impl Iterator<Item = PathBuf> {
+    let readme = Some(root().join("README.md")).filter(|path| path.exists());
+    readme.into_iter().chain(files_under("docs", "md")).chain(files_under("examples", "md"))
 }
 
 fn check_each(files: impl IntoIterator<Item = PathBuf>, check: impl Fn(&Path) -> Result<(), String>) {
