@@ -4,6 +4,8 @@ mod db;
 pub mod differential;
 pub mod live;
 pub mod pages;
+pub mod reference;
+pub mod samples;
 pub mod server;
 
 pub use db::Db;

@@ -40,7 +40,7 @@ pub fn capture(mut command: Command, input: &[u8]) -> Result<String, String> {
 
 /// A server of one test's own, which is stopped and removed with it.
 pub struct Server {
-    /// Its data directory, which holds its socket too.
+    /// The directory of its socket, its log and its data.
     pub socket: PathBuf,
 }
 
@@ -79,7 +79,7 @@ impl Server {
     fn run(&self, program: &str, arguments: &[&str]) -> Result<String, String> {
         let owner = fs::metadata(shared_socket()).unwrap();
         let mut command = Command::new(program);
-        command.args(arguments).arg("-D").arg(&self.socket).current_dir("/");
+        command.args(arguments).arg("-D").arg(self.socket.join("data")).current_dir("/");
         if fs::metadata("/proc/self").is_ok_and(|me| me.uid() != owner.uid()) {
             command.uid(owner.uid()).gid(owner.gid());
         }

@@ -1,0 +1,10 @@
+//! What whoever runs a shared server relies on: nothing is lost, leaked, left behind or left running.
+
+mod cancels;
+mod drops;
+mod durability;
+mod files;
+mod hard;
+mod limits;
+mod roles;
+mod search_path;
