@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs checks, in the order given, for the PostgreSQL that PG_CONFIG names.
 #
-#   check.sh lint   rustfmt, clippy and shellcheck
+#   check.sh lint   rustfmt, clippy, shellcheck and tsc
 #   check.sh core   the tests that need no server
 #   check.sh pgrx   the tests that run inside a backend
 #   check.sh sql    the tests that go through SQL, the documentation's among them
@@ -19,6 +19,7 @@ for check in "$@"; do
         cargo clippy --locked --workspace --all-targets --no-default-features --features "pg$major pg_test libfuzzer" \
             -- --deny warnings
         shellcheck --external-sources .ci/run scripts/*.sh
+        tsc --project core/algebra/src/analysis/report
         ;;
     core) cargo test --locked --no-fail-fast --workspace --exclude detprov --exclude detprov-tests ;;
     pgrx) CLUSTER=pgrx scripts/cluster.sh pgrx-test ;;

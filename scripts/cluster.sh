@@ -42,7 +42,7 @@ copy_server() {
     done
     # A server from outside the system's directories may find its libraries by paths relative to itself.
     from=$("$pg_config" --bindir)
-    ldd "$from/postgres" "$from/psql" | awk '$2 == "=>" && $3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' |
+    ldd "$from"/{postgres,initdb,psql} | awk '$2 == "=>" && $3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' |
         while read -r library; do install -D "$(realpath "$library")" "$copy$(realpath -s "$library")"; done
     install -d -m 700 "$PGHOST"
     [ -z "$server_user" ] || chown "$server_user:" "$PGHOST"

@@ -56,9 +56,12 @@ need clang clang
 [ "$purpose" != bench ] || type -P time >/dev/null || missing+=(time)
 if [ "$purpose" = test ]; then
     need c++ build-essential
+    need chromium chromium
     need dot graphviz
     need shellcheck shellcheck
     need sudo sudo
+    need node nodejs
+    need tsc node-typescript
     has_cargo_pgrx || pkg-config --exists openssl 2>/dev/null || missing+=(pkg-config libssl-dev)
 fi
 
