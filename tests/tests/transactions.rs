@@ -249,3 +249,32 @@ fn a_mistake_is_an_error_that_changes_nothing() {
     define(&mut db, &["SELECT 1"]);
     assert_eq!(db.one(state), before);
 }
+
+#[test]
+fn of_two_pivots_serializable_dooms_the_one_that_scanned_first() {
+    let own = |id| format!("UPDATE account SET balance = 0 WHERE id = {id}");
+    let scripts = [own(1), own(2), "INSERT INTO account VALUES (3, 0)".to_owned()];
+    let mut db = with_workload(&scripts.each_ref().map(String::as_str));
+    for (first, second) in [(0, 1), (1, 0)] {
+        let turns = [first, second, 2, 2, first, second];
+        let schedule = turns.map(|txn| ["a", "b", "c"][txn]).join(",");
+        db.run(&format!("SELECT detprov.enumerate('w', 'serializable', 's', '{{{schedule}}}')"));
+        let predicted = db.rows("SELECT fate = 'committed' FROM detprov.fates('s')");
+        let mut live = [db.connect(), db.connect(), db.connect()];
+        let (mut begun, mut committed) = ([false; 3], ["f"; 3]);
+        for txn in turns {
+            if std::mem::replace(&mut begun[txn], true) {
+                committed[txn] = if live[txn].batch_execute("COMMIT").is_ok() { "t" } else { "f" };
+            } else {
+                let begin = "SET enable_indexscan = off; SET enable_bitmapscan = off; BEGIN ISOLATION LEVEL SERIALIZABLE";
+                begin
+                    .split(';')
+                    .chain([scripts[txn].as_str()])
+                    .for_each(|sql| live[txn].batch_execute(sql).unwrap());
+            }
+        }
+        assert_eq!(predicted, committed);
+        assert_eq!(committed[first], "f");
+        db.run("DELETE FROM account WHERE id = 3");
+    }
+}

@@ -3,8 +3,12 @@
 //! A server compares commit sequence numbers. Here each transaction keeps the set of those that committed
 //! later, which says the same and does not tell apart states that differ only in numbering.
 
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
 use smallvec::SmallVec;
 
+use super::event::Event;
 use super::heap::Snapshot;
 use super::state::{Tuple, Wait};
 use super::{Halt, Machine, Reaction};
@@ -23,7 +27,7 @@ pub struct Serializable {
     pub threats: TxnSet,
     /// Once it has committed: those that did so later.
     later: Option<TxnSet>,
-    /// The readers with an rw conflict to it, in the order in which they were found.
+    /// The readers with an rw conflict to it, in the order in which they were found if that can matter.
     readers: SmallVec<[Txn; 4]>,
     /// Once it has committed: the first to commit of the writers that it had an rw conflict to.
     earliest_out: Option<Txn>,
@@ -99,29 +103,51 @@ impl Machine<'_, '_> {
         if !tuples.is_empty() || self.world.host.has_rows(scan.table) {
             self.check_doomed()?;
         }
+        if self.group.crowded && !self.state.scanners.contains(&(scan.table, self.me)) {
+            let at = self.state.scanners.partition_point(|(table, _)| *table <= scan.table);
+            self.state.scanners.insert(at, (scan.table, self.me));
+        }
+        // Each writer, and whether it is met at an initial row, whose place in the scan is always the same.
         let mut writers = Vec::new();
         if self.world.locks_relations(self.me) {
-            writers.extend(tuples.iter().filter_map(|(_, tuple)| {
-                if self.shows(snapshot, tuple) { tuple.ending?.txn } else { tuple.creator }
+            writers.extend(tuples.iter().filter_map(|(version, tuple)| {
+                let writer = if self.shows(snapshot, tuple) { tuple.ending?.txn } else { tuple.creator };
+                Some((writer?, version.is_initial()))
             }));
         } else {
             for write in self.state.ledger.writes.iter().filter(|write| write.table == scan.table) {
-                writers.extend(self.world.alters(scan, write.old, write.new)?.then_some(write.txn));
+                writers.extend(self.world.alters(scan, write.old, write.new)?.then_some((write.txn, true)));
             }
         }
-        for writer in writers {
-            let all = &self.state.serializable;
-            let (me, Some(other)) = (&all[&self.me], all.get(&writer)) else { continue };
-            let is_concurrent = !other.is_committed() || me.missed.contains(writer);
-            // A read-only transaction can come before a writer, unless that writer came before one it sees.
-            let is_harmless = me.read_only
-                && other.is_committed()
-                && other.earliest_out.is_none_or(|out| me.missed.contains(out));
-            if writer != self.me && !other.doomed && !other.unregistered && is_concurrent && !is_harmless {
-                self.flag_conflict(self.me, writer)?;
+        let writers = writers
+            .into_iter()
+            .unique_by(|(writer, _)| *writer)
+            .filter(|&(it, _)| self.conflicts_out_to(it))
+            .collect_vec();
+        for &(writer, is_placed) in &writers {
+            let verdict = self.flag_conflict(self.me, writer);
+            // A scan that fails never meets the later writers, whom it might have doomed.
+            if verdict.is_err()
+                && !is_placed
+                && writers.iter().filter(|(_, is_placed)| !is_placed).count() > 1
+            {
+                self.log.push(Event::Crowded);
             }
+            verdict?;
         }
         Ok(())
+    }
+
+    /// Whether passing over a writer's work is a conflict.
+    fn conflicts_out_to(&self, writer: Txn) -> bool {
+        let all = &self.state.serializable;
+        let (me, Some(other)) = (&all[&self.me], all.get(&writer)) else { return false };
+        let is_concurrent = !other.is_committed() || me.missed.contains(writer);
+        // A read-only transaction can come before a writer, unless that writer came before one it sees.
+        let is_harmless = me.read_only
+            && other.is_committed()
+            && other.earliest_out.is_none_or(|out| me.missed.contains(out));
+        writer != self.me && !other.doomed && !other.unregistered && is_concurrent && !is_harmless
     }
 
     /// Finds the conflicts in from the readers of a table that is about to be written.
@@ -134,7 +160,9 @@ impl Machine<'_, '_> {
         self.check_doomed()?;
         let Some(me) = self.state.serializable.get_mut(&self.me) else { return Ok(()) };
         me.wrote = true;
-        for reader in self.readers_of(table, old, new)?.iter() {
+        let mut readers = self.readers_of(table, old, new)?.iter().collect_vec();
+        readers.sort_by_key(|&reader| self.state.scanners.iter().position(|&it| it == (table, reader)));
+        for reader in readers {
             let all = &self.state.serializable;
             let is_concurrent =
                 |it: &Serializable| !it.is_committed() || all[&self.me].missed.contains(reader);
@@ -174,6 +202,9 @@ impl Machine<'_, '_> {
         all.entry(writer_id).and_modify(|writer| {
             writer.doomed |= is_dangerous;
             writer.readers.push(reader_id);
+            if !self.group.crowded {
+                writer.readers.sort_unstable();
+            }
         });
         Ok(())
     }
@@ -182,20 +213,28 @@ impl Machine<'_, '_> {
     pub(super) fn precommit_serializable(&mut self) -> Reaction<()> {
         self.check_doomed()?;
         let all = &mut self.state.serializable;
-        for pivot_id in all.get(&self.me).map(|me| me.readers.clone()).unwrap_or_default() {
-            let is_open = |it: &Serializable| !it.is_committed() && !it.doomed;
-            let pivot = &all[&pivot_id];
-            let mut firsts = pivot.readers.iter();
-            if is_open(pivot) && firsts.any(|id| *id == self.me || (is_open(&all[id]) && !all[id].read_only))
-            {
-                all.entry(pivot_id).and_modify(|pivot| pivot.doomed = true);
-            }
+        // Whether a reader is a pivot, if those of `without` do not count as coming before it.
+        let is_pivot = |all: &BTreeMap<Txn, Serializable>, id: &Txn, without: &[Txn]| {
+            let is_open = |id: &Txn| !all[id].is_committed() && !all[id].doomed;
+            let counts = |first: &Txn| {
+                *first == self.me || is_open(first) && !all[first].read_only && !without.contains(first)
+            };
+            is_open(id) && all[id].readers.iter().any(counts)
+        };
+        let readers = all.get(&self.me).iter().flat_map(|me| &me.readers).copied().collect_vec();
+        let pivots = readers.into_iter().filter(|reader| is_pivot(all, reader, &[])).collect_vec();
+        // Dooming one can save the next, so then their order matters.
+        self.log.extend(pivots.iter().any(|pivot| !is_pivot(all, pivot, &pivots)).then_some(Event::Crowded));
+        for pivot in pivots {
+            let is_doomed = is_pivot(all, &pivot, &[]);
+            all.entry(pivot).and_modify(|pivot| pivot.doomed = is_doomed);
         }
         Ok(())
     }
 
     /// Updates SSI for the end of any transaction, serializable or not.
     pub(super) fn end_serializable(&mut self, txn: Txn, committed: bool) {
+        self.state.scanners.retain(|(_, scanner)| *scanner != txn);
         let all = &mut self.state.serializable;
         let ended = all.remove(&txn);
         for other in all.values_mut().filter(|other| committed && (ended.is_some() || other.deferring)) {

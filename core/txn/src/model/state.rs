@@ -182,6 +182,8 @@ pub struct State {
     pub ages: Vec<Txn>,
     /// Active transactions in the order in which they got their ids, where a wait depends on it.
     pub xids: Vec<Txn>,
+    /// For each table, its active serializable readers in the order of their first scans, where an abort depends on it.
+    pub scanners: Vec<(Table, Txn)>,
     /// `last_value` and `is_called` of the sequences used.
     pub sequences: BTreeMap<u32, (i64, bool)>,
     pub ledger: Ledger,

@@ -161,14 +161,10 @@ impl Footprints {
             made.entry(table).or_default().push(images);
         }
         made.retain(|_, writers| writers.len() > 1);
-        let mut ordered = Set::default();
+        let (mut ordered, crowded) = (Set::default(), footprints().any(|footprint| footprint.crowded));
         for footprint in footprints() {
-            // SSI meets a table's other writers in heap order, and stops at the first that fails it.
-            let has_others = |table: &&Table| {
-                let own = footprint.made.keys().filter(|(written, _)| written == *table).count().min(1);
-                made.get(table).is_some_and(|writers| writers.len() - own > 1)
-            };
-            ordered.extend(footprint.whole.iter().filter(has_others));
+            // SSI meets a table's writers in heap order.
+            ordered.extend(footprint.whole.iter().filter(|_| crowded));
             for (&(table, filter), _) in footprint.filters.iter().filter(|(_, is_ordered)| **is_ordered) {
                 let Some(writers) = made.get(&table).filter(|_| !ordered.contains(&table)) else { continue };
                 world.budget.spend(writers.len())?;
@@ -178,7 +174,7 @@ impl Footprints {
                 }
             }
         }
-        let crowded = footprints().any(|footprint| footprint.crowded);
+
         Ok(Group { members: members.to_vec(), ordered, keeps_order: false, crowded })
     }
 

@@ -187,6 +187,15 @@ fn the_search_equals_every_run_taken_one_by_one() {
 }
 
 #[test]
+fn it_does_so_where_ssi_must_choose_whom_to_doom() {
+    for seed in seeds(12) {
+        assert_equals_naive(seed, &scripts(seed, 8), &plain("serializable"), Grain::Statement);
+    }
+    let scripts = ["add 0 0 1 1", "add 0 1 1 1", "put 3 0", "sum 1"].map(|sql| vec![sql.to_owned()]);
+    assert_equals_naive(0, &scripts, &plain("serializable"), Grain::Statement);
+}
+
+#[test]
 fn it_does_so_with_decisions_too() {
     let levels = ["SER", "2PL", "read committed"].map(|name| with_discretion(name, "victim"));
     let cases = seeds(60).cartesian_product(&levels);
