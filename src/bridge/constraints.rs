@@ -1,5 +1,6 @@
 //! Unique indexes and exclusion constraints: a row's key in one, and whether two keys conflict.
 
+use std::cell::RefCell;
 use std::ffi::c_int;
 use std::rc::Rc;
 
@@ -22,6 +23,7 @@ unsafe extern "C-unwind" {
         values: *mut Datum,
         nulls: *mut bool,
     );
+    fn FunctionCall1Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, value: Datum) -> Datum;
     fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, left: Datum, right: Datum)
     -> Datum;
 }
@@ -31,6 +33,8 @@ pub struct Part {
     pub layout: Layout,
     /// Says whether two values conflict.
     operator: *mut pg_sys::FmgrInfo,
+    /// Gives equal values equal hashes, if the operator is an equality that has such a function.
+    hasher: Option<*mut pg_sys::FmgrInfo>,
     collation: Oid,
 }
 
@@ -43,6 +47,8 @@ pub struct Constraint {
     nulls_conflict: bool,
     info: *mut pg_sys::IndexInfo,
     predicate: *mut pg_sys::ExprState,
+    /// The hash of each row's key: the initial rows', and then the written ones', as far as they were needed.
+    pub hashes: RefCell<Vec<u32>>,
 }
 
 /// A row's values in an index.
@@ -86,7 +92,15 @@ impl Constraint {
             if !form.indisexclusion {
                 pg_sys::BuildSpeculativeIndexInfo(index, info);
             }
-            let functions = if form.indisexclusion { info.ii_ExclusionProcs } else { info.ii_UniqueProcs };
+            let (operators, functions) = match form.indisexclusion {
+                true => (info.ii_ExclusionOps, info.ii_ExclusionProcs),
+                false => (info.ii_UniqueOps, info.ii_UniqueProcs),
+            };
+            let callable = |function| {
+                let callable = pg_sys::palloc0(size_of::<pg_sys::FmgrInfo>()).cast();
+                pg_sys::fmgr_info(function, callable);
+                callable
+            };
             let columns = pgrx::PgTupleDesc::from_pg_unchecked((*table).rd_att);
             let mut expressions = nodes::items::<pg_sys::Node>(info.ii_Expressions).into_iter();
             let part = |at: usize| {
@@ -94,15 +108,15 @@ impl Constraint {
                     0 => expressions.next().map(|expression| pg_sys::exprType(expression)),
                     number => columns.get(number as usize - 1).map(|column| column.atttypid),
                 };
-                let mut layout = Layout { length: 0, by_value: false };
-                pg_sys::get_typlenbyval(
-                    type_oid.expect("a key column has a type"),
-                    &mut layout.length,
-                    &mut layout.by_value,
-                );
-                let operator = pg_sys::palloc0(size_of::<pg_sys::FmgrInfo>()).cast();
-                pg_sys::fmgr_info(*functions.add(at), operator);
-                Part { layout, operator, collation: *(*index).rd_indcollation.add(at) }
+                let (type_oid, mut layout) =
+                    (type_oid.expect("a key column has a type"), Layout { length: 0, by_value: false });
+                pg_sys::get_typlenbyval(type_oid, &mut layout.length, &mut layout.by_value);
+                let (operator, mut hash) = (*operators.add(at), Oid::INVALID);
+                let is_hashable = pg_sys::op_hashjoinable(operator, pg_sys::getBaseType(type_oid))
+                    && pg_sys::get_op_hash_functions(operator, &mut hash, std::ptr::null_mut());
+                let (hasher, collation) =
+                    (is_hashable.then(|| callable(hash)), *(*index).rd_indcollation.add(at));
+                Part { layout, operator: callable(*functions.add(at)), hasher, collation }
             };
             let parts = (0..info.ii_NumIndexKeyAttrs as c_int as usize).map(part).collect();
             Ok(Some(Self {
@@ -112,6 +126,7 @@ impl Constraint {
                 is_deferrable: !form.indimmediate,
                 nulls_conflict: info.ii_NullsNotDistinct,
                 predicate: pg_sys::ExecPrepareQual(info.ii_Predicate, bridge.estate),
+                hashes: RefCell::default(),
                 info,
             }))
         }
@@ -143,6 +158,21 @@ impl Constraint {
             );
         }
         Some(std::array::from_fn(|at| (!nulls[at]).then_some(values[at])))
+    }
+
+    /// A hash that conflicting keys share.
+    ///
+    /// # Safety
+    /// It makes bare calls, for use under [`catch`].
+    pub unsafe fn hash(&self, key: &[Option<Datum>]) -> u32 {
+        self.parts.iter().zip(key).fold(0, |hash: u32, (part, value)| match part.hasher.zip(*value) {
+            // SAFETY: the value is of the function's type.
+            Some((hasher, value)) => {
+                hash.rotate_left(7)
+                    ^ unsafe { FunctionCall1Coll(hasher, part.collation, value) }.value() as u32
+            }
+            None => hash,
+        })
     }
 
     /// Whether a row's key conflicts with another.

@@ -1,11 +1,13 @@
 //! Filters: which rows of a table pass a scan's condition, or conflict with a key.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Range;
 use std::rc::Rc;
 
 use detprov_algebra::Result;
 use detprov_txn::host::{Filter, Image, Key};
 use indexmap::IndexMap;
+use itertools::Itertools;
 use pgrx::pg_sys::{self, Datum, HeapTupleData, Oid};
 use roaring::RoaringBitmap;
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -13,7 +15,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::Bridge;
 use super::constraints::{Constraint, holds};
 use super::images::{bytes_of, plain};
-use super::recover::{allocating_in, catch, undone};
+use super::recover::{Caught, allocating_in, catch, undone};
 use super::tables::Table;
 use crate::limits::budget;
 use crate::query::nodes;
@@ -41,8 +43,8 @@ struct Entry {
     table: Rc<Table>,
     test: Test,
     matches: RefCell<RoaringBitmap>,
-    /// How many of the table's written images have been tested; `None` before its initial rows have been.
-    tested: Cell<Option<usize>>,
+    /// How many of the table's images have been tested.
+    tested: Cell<usize>,
 }
 
 #[derive(Default)]
@@ -68,7 +70,7 @@ impl Bridge {
             table: table.clone(),
             test: allocating_in(self.memory, make),
             matches: RefCell::default(),
-            tested: Cell::new(None),
+            tested: Cell::new(0),
         };
         self.filters.all.borrow_mut().insert_full(name, Rc::new(entry)).0 as Filter
     }
@@ -138,72 +140,86 @@ impl Bridge {
         read: impl FnOnce(&RoaringBitmap) -> T,
     ) -> Result<T> {
         let entry = self.filters.all.borrow()[filter as usize].clone();
-        let written = entry.table.written.borrow().len();
-        if entry.tested.get() != Some(written) {
-            if entry.tested.get().is_none() {
-                let initial = self.load(entry.table.oid)?;
-                self.test(&entry, initial.map(Image))?;
-            }
-            let fresh = entry.table.written.borrow()[entry.tested.get().unwrap_or(0)..].to_vec();
-            self.test(&entry, fresh.into_iter())?;
-            entry.tested.set(Some(written));
+        if entry.table.loaded().is_none() {
+            self.load(entry.table.oid)?;
+        }
+        let untested = entry.tested.get()..entry.table.image_count();
+        if !untested.is_empty() {
+            let passed = self.test(&entry, untested.clone())?;
+            entry.matches.borrow_mut().extend(passed.into_iter().map(|at| entry.table.image(at).0));
+            entry.tested.set(untested.end);
         }
         Ok(read(&entry.matches.borrow()))
     }
 
-    fn test(&self, entry: &Entry, mut images: impl Iterator<Item = Image>) -> Result<()> {
-        let (budget, mut passed) = (budget(), Vec::new());
-        loop {
-            let batch: Vec<_> = images.by_ref().take(BATCH).collect();
-            if batch.is_empty() {
-                return Ok(());
+    /// Those of these places among the table's images that pass.
+    fn test(&self, entry: &Entry, range: Range<usize>) -> Result<Vec<usize>> {
+        let (table, mut places) = (&entry.table, Vec::new());
+        // SAFETY: `evaluate` calls each closure under `catch`, with a row of the table presented.
+        let verdicts = match &entry.test {
+            Test::All => return Ok(range.collect()),
+            // A scan must get a row that its condition fails on, to raise the error itself.
+            Test::Condition(condition, user) => {
+                places.extend(range);
+                self.evaluate(table, &places, Some(*user), true, |context| unsafe {
+                    holds(*condition, context)
+                })?
             }
-            budget.spend(batch.len())?;
-            if matches!(entry.test, Test::All) {
-                passed.extend(batch.iter().map(|image| image.0));
-            } else {
-                let mut tuples: Vec<_> = batch.iter().map(|&image| self.tuple(&entry.table, image)).collect();
-                let mut verdicts = Vec::with_capacity(batch.len());
-                while verdicts.len() < batch.len() {
-                    self.aside(|| undone(|| self.evaluate(entry, &mut tuples, &mut verdicts)));
-                }
-                passed.extend(
-                    batch.iter().zip(verdicts).filter(|(_, passes)| *passes).map(|(image, _)| image.0),
+            Test::Key(constraint, key) => {
+                let unhashed: Vec<_> = (constraint.hashes.borrow().len()..table.image_count()).collect();
+                let hash_of_row =
+                    |_| unsafe { constraint.key(self.estate).map_or(0, |own| constraint.hash(&own)) };
+                let fresh = self.evaluate(table, &unhashed, None, 0, hash_of_row)?;
+                constraint.hashes.borrow_mut().extend(fresh);
+                let hash =
+                    self.evaluate(table, &[range.start], None, 0, |_| unsafe { constraint.hash(key) })?[0];
+                let hashes = constraint.hashes.borrow();
+                budget().spend(range.len() / 16)?;
+                places.extend(
+                    hashes[range.clone()].iter().positions(|&other| other == hash).map(|at| range.start + at),
                 );
+                let conflicts = |_| unsafe {
+                    constraint.key(self.estate).is_some_and(|own| constraint.conflict(&own, key))
+                };
+                self.evaluate(table, &places, None, false, conflicts)?
             }
-            entry.matches.borrow_mut().extend(passed.drain(..));
-        }
+        };
+        Ok(places.into_iter().zip(verdicts).filter_map(|(at, passes)| passes.then_some(at)).collect())
     }
 
-    /// Adds verdicts until there is one for each tuple, or one raises an error.
-    fn evaluate(&self, entry: &Entry, tuples: &mut [HeapTupleData], verdicts: &mut Vec<bool>) {
-        let rest = &mut tuples[verdicts.len()..];
-        // SAFETY: the loop owns nothing, and the vector has room. The rollback restores the user.
-        let result = unsafe {
-            if let Test::Condition(_, user) = entry.test {
-                pg_sys::SetUserIdAndSecContext(user, pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
-            }
-            let context = self.present(&entry.table, &mut rest[0]);
-            pg_sys::CurrentMemoryContext = (*context).ecxt_per_tuple_memory;
-            catch(|| {
-                for tuple in rest {
-                    MemoryContextReset((*context).ecxt_per_tuple_memory);
-                    ExecStoreHeapTuple(tuple, entry.table.slot, false);
-                    verdicts.push(match &entry.test {
-                        Test::All => true,
-                        Test::Condition(condition, _) => holds(*condition, context),
-                        Test::Key(constraint, key) => {
-                            constraint.key(self.estate).is_some_and(|own| constraint.conflict(&own, key))
-                        }
-                    });
-                }
-            })
-        };
-        if let Err(caught) = result {
-            caught.unless_fatal();
-            // A scan must get the row, to raise the error itself. An index cannot hold it.
-            verdicts.push(matches!(entry.test, Test::Condition(..)));
+    /// The value of `of_row` for each of these images, or `failed` where it raises an error.
+    fn evaluate<T: Copy>(
+        &self,
+        table: &Table,
+        places: &[usize],
+        user: Option<Oid>,
+        failed: T,
+        of_row: impl Fn(*mut pg_sys::ExprContext) -> T,
+    ) -> Result<Vec<T>> {
+        let (budget, mut values) = (budget(), Vec::with_capacity(places.len()));
+        while values.len() < places.len() {
+            let batch = places[values.len()..].iter().take(BATCH);
+            let mut tuples: Vec<_> = batch.map(|&at| self.tuple(table, table.image(at))).collect();
+            budget.spend(tuples.len())?;
+            // SAFETY: the loop owns nothing, and the vector has room. The rollback restores the user.
+            let run = || unsafe {
+                user.inspect(|&user| {
+                    pg_sys::SetUserIdAndSecContext(user, pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32)
+                });
+                let context = self.present(table, &mut tuples[0]);
+                pg_sys::CurrentMemoryContext = (*context).ecxt_per_tuple_memory;
+                let result = catch(|| {
+                    for tuple in &mut tuples {
+                        MemoryContextReset((*context).ecxt_per_tuple_memory);
+                        ExecStoreHeapTuple(tuple, table.slot, false);
+                        values.push(of_row(context));
+                    }
+                });
+                values.extend(result.err().map(Caught::unless_fatal).map(|_| failed));
+            };
+            self.aside(|| undone(run));
         }
+        Ok(values)
     }
 
     /// Makes a tuple the one that the bridge's own expressions are evaluated on.

@@ -133,6 +133,17 @@ impl Table {
         self.heap.get().map(Heap::images)
     }
 
+    /// How many images it has: its initial rows, which must be loaded, and then the written ones.
+    pub fn image_count(&self) -> usize {
+        self.loaded().unwrap_or_default().len() + self.written.borrow().len()
+    }
+
+    /// The image at a place among those.
+    pub fn image(&self, at: usize) -> Image {
+        let initial = self.loaded().unwrap_or_default();
+        at.checked_sub(initial.len()).map_or(Image(initial.start + at as u32), |at| self.written.borrow()[at])
+    }
+
     fn redirect(&self) {
         // SAFETY: an open relation's entry stays where it is.
         unsafe {

@@ -117,9 +117,10 @@ fn name(world: &World, trace: &Trace, edges: &[&Conflict], cycle: &[Edge]) -> An
             let row = |conflict: &Conflict| conflict.dependency.map(|(_, row)| row);
             // The conflicts on one row, of which one is the rw edge and the other leads straight back.
             let returns = |kind| {
-                let rws = behind(rw).chain(behind((reader, writer, Dependency::RwPredicate))).collect_vec();
-                let pairs = rws.into_iter().cartesian_product(behind((writer, reader, kind)).collect_vec());
-                pairs.filter(|(there, back)| row(there) == row(back)).collect_vec()
+                let backs: crate::Map<_, _> =
+                    behind((writer, reader, kind)).map(|back| (row(back), back)).collect();
+                let rws = behind(rw).chain(behind((reader, writer, Dependency::RwPredicate)));
+                rws.filter_map(|there| Some((there, *backs.get(&row(there))?))).collect_vec()
             };
             let rereads = returns(Dependency::Wr);
             if rereads

@@ -29,8 +29,11 @@ impl Labels {
         let mut path = Vec::new();
         if is_open {
             let until = trace.layers.first().map_or(usize::MAX, |(_, time)| *time);
+            // A session's own transactions have only one order.
+            let member = |txn| world.workload.transaction(txn).member;
             let early = conflicts
                 .iter()
+                .filter(|it| member(it.first.txn) != member(it.second.txn))
                 .filter(|it| it.first.time < until && it.second.time < until && !it.is_reread);
             let steps = |it: &Conflict| (it.first.txn, it.second.txn, it.first.step, it.second.step);
             let all: crate::Set<_> = early.clone().map(steps).collect();

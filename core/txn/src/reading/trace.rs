@@ -1,14 +1,16 @@
 //! One run's accesses in order, and the conflicts between them.
 
+use std::collections::BTreeMap;
+
 use detprov_algebra::Result;
 use itertools::Itertools;
 
-use crate::Txn;
 use crate::host::{LockMode, Resource, RowMode, Scan, Table, Version};
 use crate::level::Protocol;
 use crate::model::cycles::Dependency;
 use crate::model::event::{Event, Fate, Sight};
 use crate::world::{Place, World};
+use crate::{Map, Txn};
 
 /// Who did something, in which step (0 is the end), and how many events into the run.
 #[derive(Clone, Copy, Debug, Default)]
@@ -83,7 +85,10 @@ pub struct Trace<'g> {
     reads: Vec<(Moment, Scan, &'g Sight)>,
     writes: Vec<Write>,
     uses: Vec<(Thing, Mode, Moment)>,
-    rereads: Vec<(Moment, Version)>,
+    /// When a step met a newer version of a row.
+    rereads: BTreeMap<(Txn, u32, Version), Moment>,
+    /// When a transaction first wrote a row.
+    first_writes: Map<(Txn, Version), usize>,
 }
 
 impl<'g> Trace<'g> {
@@ -114,6 +119,9 @@ impl<'g> Trace<'g> {
             }
             trace.note(world, at, event);
         }
+        for write in trace.writes.iter().filter(|write| world.level_of(write.at.txn).is_private()) {
+            trace.first_writes.entry((write.at.txn, write.row)).or_insert(write.at.time);
+        }
         Ok(trace)
     }
 
@@ -140,7 +148,7 @@ impl<'g> Trace<'g> {
             }
             Event::Row(row, mode, met_newer) => {
                 self.uses.push((Thing::Row(row), Mode::Row(mode), at));
-                self.rereads.extend(met_newer.then_some((at, row)));
+                self.rereads.extend(met_newer.then_some(((at.txn, at.step, row), at)));
             }
             Event::Lock(resource, mode) => self.uses.push((Thing::Lock(resource), Mode::Lock(mode), at)),
             Event::Sequence(sequence, value) => {
@@ -210,7 +218,7 @@ impl<'g> Trace<'g> {
                 add(first.at, second.at, Some((Dependency::Ww, first.row)))?;
             }
         }
-        for &(at, row) in &self.rereads {
+        for (&(.., row), &at) in &self.rereads {
             let of_row =
                 made[made.partition_point(|write| write.row < row)..].iter().take_while(|it| it.row == row);
             for write in of_row.filter(|write| self.has_committed(write.at.txn, at.time)) {
@@ -242,8 +250,8 @@ impl<'g> Trace<'g> {
         let (before, after) = (world.passes(scan, write.old)?, world.passes(scan, write.new)?);
         // The reader's own private update can have brought the row under the filter.
         let is_own = || {
-            let mut own = self.writes.iter().filter(|own| own.at.txn == at.txn && own.at.time < at.time);
-            world.level_of(at.txn).is_private() && own.any(|own| own.row == write.row)
+            world.level_of(at.txn).is_private()
+                && self.first_writes.get(&(at.txn, write.row)).is_some_and(|&time| time < at.time)
         };
         let alters = match write.old.zip(write.new) {
             _ if before != after => true,
@@ -272,12 +280,8 @@ impl<'g> Trace<'g> {
         };
         let was_undone = writer.fate != Fate::Committed && writer.ended < at.time;
         let (first, second) = if saw || was_undone { (write.at, at) } else { (at, write.at) };
-        let is_reread = !saw
-            && self.rereads.iter().any(|(again, row)| {
-                (again.txn, again.step, *row) == (at.txn, at.step, write.row)
-                    && scan.locking
-                    && self.has_committed(writer.txn, again.time)
-            });
+        let again = self.rereads.get(&(at.txn, at.step, write.row)).filter(|_| !saw && scan.locking);
+        let is_reread = again.is_some_and(|again| self.has_committed(writer.txn, again.time));
         let dependency = (alters && write.is_made && !was_undone).then_some((dependency, write.row));
         Ok(Some(Conflict { first, second, dependency, changes_membership: before != after, is_reread }))
     }
