@@ -119,11 +119,13 @@ LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
     UNION ALL
     SELECT CASE typtype
         WHEN 'e' THEN format('CREATE TYPE %s AS ENUM (%s)', id::regtype,
-            (SELECT string_agg(quote_literal(enumlabel), ', ' ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = id))
+            (SELECT string_agg(quote_literal(enumlabel), ', ' ORDER BY enumsortorder)
+             FROM pg_enum WHERE enumtypid = id))
         ELSE concat('CREATE DOMAIN ', id::regtype, ' AS ', format_type(typbasetype, typtypmod),
             ' COLLATE ' || nullif(typcollation, 0)::regcollation::text, CASE WHEN typnotnull THEN ' NOT NULL' END,
             ' DEFAULT ' || pg_get_expr(typdefaultbin, 0),
-            (SELECT string_agg(format(' CONSTRAINT %I %s', conname, regexp_replace(pg_get_constraintdef(oid), ' NOT VALID$', '')), '')
+            (SELECT string_agg(format(' CONSTRAINT %I %s', conname,
+             regexp_replace(pg_get_constraintdef(oid), ' NOT VALID$', '')), '')
              FROM pg_constraint WHERE contypid = id AND contype = 'c')) END
     FROM pg_type WHERE (tableoid, oid) = (catalog, id)
     UNION ALL
@@ -166,8 +168,10 @@ BEGIN
         RETURN;
     END IF;
     sql := format('INSERT INTO %s (%s)%s VALUES', relation, columns,
-                  (SELECT DISTINCT ' OVERRIDING SYSTEM VALUE' FROM pg_attribute WHERE attrelid = relation AND attidentity = 'a'));
-    EXECUTE format($q$SELECT string_agg(E'\n    (' || array_to_string(ARRAY[%s], ', ') || ')', ',' ORDER BY t.ctid) FROM ONLY %s t$q$,
+                  (SELECT DISTINCT ' OVERRIDING SYSTEM VALUE'
+                   FROM pg_attribute WHERE attrelid = relation AND attidentity = 'a'));
+    EXECUTE format($q$SELECT string_agg(E'\n    (' || array_to_string(ARRAY[%s], ', ') || ')', ',' ORDER BY t.ctid)
+        FROM ONLY %s t$q$,
                    literals, relation) INTO data;
 END $$;
 COMMENT ON FUNCTION detprov._contents IS 'internal: the statement that gives a table its rows, or a sequence its value';
@@ -181,17 +185,20 @@ LANGUAGE sql STABLE STRICT SET search_path = pg_catalog, pg_temp SET jit = off A
         WHERE (tableoid, oid) IN (SELECT catalog::oid, id FROM object)
     ),
     statement (phase, position, sql, data, search_path) AS (
-        SELECT CASE WHEN name IS NULL THEN -100 ELSE -depth END, id, detprov._definition(catalog, id), NULL, NULL::text[]
+        SELECT CASE WHEN name IS NULL THEN -100 ELSE -depth END, id,
+            detprov._definition(catalog, id), NULL, NULL::text[]
         FROM object
         UNION ALL
         SELECT 1, id, format('ALTER ROUTINE %s', id::regprocedure), NULL,
                ARRAY(SELECT coalesce(replace(m[1], '""', '"'), m[2])
-                     FROM regexp_matches(substr(setting, 13), '"((?:[^"]|"")*)"|([^, ]+)', 'g') m WHERE m[1] IS DISTINCT FROM '')
+                     FROM regexp_matches(substr(setting, 13), '"((?:[^"]|"")*)"|([^, ]+)', 'g') m
+                         WHERE m[1] IS DISTINCT FROM '')
         FROM object JOIN pg_proc p ON (p.tableoid, p.oid) = (catalog, id), unnest(proconfig) setting
         WHERE starts_with(setting, 'search_path=')
         UNION ALL
         SELECT 1, oid, CASE WHEN relpartbound IS NULL THEN format('ALTER TABLE %s INHERIT %s', id, inhparent::regclass)
-            ELSE format('ALTER TABLE %s ATTACH PARTITION %s %s', inhparent::regclass, id, pg_get_expr(relpartbound, oid)) END,
+            ELSE format('ALTER TABLE %s ATTACH PARTITION %s %s',
+                inhparent::regclass, id, pg_get_expr(relpartbound, oid)) END,
             NULL, NULL
         FROM relation JOIN pg_inherits ON inhrelid = oid
         UNION ALL

@@ -30,19 +30,22 @@ BEGIN
         IF t.relkind = 'r' THEN
             -- A token's JSON may have been written in another time zone.
             EXECUTE format('SELECT CASE WHEN now = $1 THEN true
-                                ELSE now = ARRAY(SELECT to_jsonb(jsonb_populate_record(NULL::%1$s, j)) FROM unnest($1) j ORDER BY 1) END
+                                ELSE now = ARRAY(SELECT to_jsonb(jsonb_populate_record(NULL::%1$s, j))
+                                    FROM unnest($1) j ORDER BY 1) END
                             FROM (SELECT ARRAY(SELECT to_jsonb(t.*) FROM ONLY %1$s t ORDER BY 1)) AS _ (now)', t.source)
             INTO is_same USING t.tuples;
         END IF;
         IF NOT is_same THEN
             RAISE object_not_in_prerequisite_state USING HINT = 'Enumerate the workload again.',
-                MESSAGE = format('table %s has changed since space "%s" was made', coalesce(t.oid::regclass::text, t.source), space);
+                MESSAGE = format('table %s has changed since space "%s" was made',
+                    coalesce(t.oid::regclass::text, t.source), space);
         END IF;
         tables := tables || t.oid::regclass;
     END LOOP;
     RETURN tables;
 END $$;
-COMMENT ON FUNCTION detprov._unchanged_tables IS 'internal: the tables of a space, which must still hold its initial rows';
+COMMENT ON FUNCTION detprov._unchanged_tables
+    IS 'internal: the tables of a space, which must still hold its initial rows';
 
 CREATE FUNCTION detprov.spec_permutations(spec text) RETURNS TABLE (permutation int, schedule text[])
 LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'spec_permutations_wrapper';
@@ -105,13 +108,15 @@ BEGIN
     anomaly AS MATERIALIZED (SELECT * FROM detprov.anomalies(space))
     SELECT jsonb_agg(jsonb_build_object(
         'id', id::text,
-        'anomaly', (SELECT string_agg(DISTINCT a.anomaly, ', ') FROM anomaly a WHERE support OPERATOR(@extschema@.@>) id),
+        'anomaly', (SELECT string_agg(DISTINCT a.anomaly, ', ') FROM anomaly a
+            WHERE support OPERATOR(@extschema@.@>) id),
         'fates', ARRAY(SELECT jsonb_build_array(txn, coalesce(f.sqlstate, f.fate)) FROM fate f
                        WHERE support OPERATOR(@extschema@.@>) id ORDER BY txn),
         'timeline', ARRAY(SELECT to_jsonb(e) FROM detprov.timeline(space, id) e ORDER BY e.position)) ORDER BY id)
     INTO determinations FROM @extschema@.members(chosen) id;
 
-    statements := (SELECT string_agg(DISTINCT s #>> '{}', E'\n') FROM jsonb_path_query(determinations, '$.timeline.statement') s);
+    statements := (SELECT string_agg(DISTINCT s #>> '{}', E'\n')
+        FROM jsonb_path_query(determinations, '$.timeline.statement') s);
     IF detprov._mentions(statements, 'search_path') THEN
         RAISE feature_not_supported USING MESSAGE = 'cannot export a script that uses search_path',
             DETAIL = 'The spec relies on its own search_path to keep away from your tables.';

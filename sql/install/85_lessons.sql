@@ -114,7 +114,8 @@ UPDATE lesson_doctor SET on_call = false WHERE name = 'bob';
 'No. The cashier can read the day, the day can close and be reported, and the payment can then commit into it.
 Without the report, every outcome is that of a serial order. The fix has the cashier read the day FOR SHARE, so
 that closing waits.',
-'SELECT NOT EXISTS (SELECT FROM lesson_report r WHERE total <> (SELECT sum(amount) FROM lesson_payment WHERE day = r.day))',
+'SELECT NOT EXISTS (SELECT FROM lesson_report r
+WHERE total <> (SELECT sum(amount) FROM lesson_payment WHERE day = r.day))',
 $$CREATE TABLE lesson_till (day int);
 INSERT INTO lesson_till VALUES (2);
 CREATE TABLE lesson_payment (day int, amount int);

@@ -50,13 +50,15 @@ CREATE FUNCTION detprov._make_lesson_tables(setup text, schema name) RETURNS tex
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     mark constant text := 'made by detprov.load_lesson(), which replaces it';
-    tables text[] := ARRAY(SELECT format('%I.%I', schema, m[1]) FROM regexp_matches(setup, 'CREATE TABLE (\w+)', 'g') m);
+    tables text[] := ARRAY(SELECT format('%I.%I', schema, m[1])
+        FROM regexp_matches(setup, 'CREATE TABLE (\w+)', 'g') m);
     relation text;
 BEGIN
     FOREACH relation IN ARRAY tables LOOP
         CONTINUE WHEN to_regclass(relation) IS NULL;
         IF obj_description(relation::regclass, 'pg_class') IS DISTINCT FROM mark THEN
-            RAISE duplicate_table USING MESSAGE = format('relation %s already exists, and is not a lesson''s', relation),
+            RAISE duplicate_table USING
+                MESSAGE = format('relation %s already exists, and is not a lesson''s', relation),
                 HINT = 'Rename it, or put another schema first in search_path.';
         END IF;
         EXECUTE format('DROP TABLE %s', relation);
@@ -90,7 +92,8 @@ BEGIN
     FOR old IN SELECT workload, bool_or(strpos(script, 'lesson_') > 0) AS is_lesson FROM detprov.workloads
                WHERE workload IN (wanted, wanted || '_fixed') GROUP BY workload LOOP
         IF NOT old.is_lesson THEN
-            RAISE duplicate_object USING MESSAGE = format('workload "%s" already exists, and is not a lesson''s', old.workload),
+            RAISE duplicate_object USING
+                MESSAGE = format('workload "%s" already exists, and is not a lesson''s', old.workload),
                 HINT = 'Drop it with detprov.drop_workload().';
         END IF;
         PERFORM detprov.drop_workload(old.workload);
