@@ -29,7 +29,6 @@ pub use names::Name;
 pub use open::{by_id, forget_all, name_of, of, open, require_exists};
 pub use relations::{Column, Copies, Relation};
 pub use sql::{for_each_row, literal, quote};
-pub use tokens::TokenWriter;
 pub use writer::RelationWriter;
 
 /// The start of the name of every table that a space keeps for itself.
