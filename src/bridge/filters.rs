@@ -47,10 +47,12 @@ struct Entry {
     tested: Cell<usize>,
 }
 
+/// A filter's table, the user of a condition or 0 for a key, and its definition.
+type Name = (Oid, u32, Vec<u8>);
+
 #[derive(Default)]
 pub struct Filters {
-    /// By table, kind and definition.
-    all: RefCell<IndexMap<(Oid, u32, Vec<u8>), Rc<Entry>, FxBuildHasher>>,
+    all: RefCell<IndexMap<Name, Rc<Entry>, FxBuildHasher>>,
     pub keys: RefCell<FxHashMap<Image, Vec<Key>>>,
 }
 

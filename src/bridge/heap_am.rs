@@ -2,6 +2,8 @@
 //!
 //! Every callback has PostgreSQL's promise that its pointers are valid.
 
+#![allow(clippy::too_many_arguments, reason = "the callbacks' signatures are PostgreSQL's")]
+
 use std::ffi::c_int;
 use std::rc::Rc;
 use std::sync::OnceLock;
@@ -87,7 +89,7 @@ unsafe extern "C-unwind" fn scan_begin(
     relation: Relation,
     snapshot: Snapshot,
     keys: c_int,
-    _keys: *mut pg_sys::ScanKeyData,
+    _key_data: *mut pg_sys::ScanKeyData,
     _parallel: pg_sys::ParallelTableScanDesc,
     flags: u32,
 ) -> TableScanDesc {

@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 use std::rc::Rc;
 
 use detprov_algebra::Result;
-use detprov_txn::host::{Columns, Image, Version};
+use detprov_txn::host::{Columns, Image, SqlState, Version};
 use indexmap::IndexSet;
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData, Oid, ScanOptions};
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -63,16 +63,22 @@ impl Heap {
     }
 }
 
+/// A table, and a tuple of it.
+type Written = (u32, Box<[u64]>);
+
+/// A row, and the error of a check that it breaks.
+type Merged = (Image, Option<SqlState>);
+
 #[derive(Default)]
 pub struct Images {
     /// The loaded tables, by their first images.
     heaps: RefCell<Vec<(u32, Rc<Table>)>>,
     /// With nothing toasted, so that equal rows have equal bytes.
-    written: RefCell<IndexSet<(u32, Box<[u64]>), FxBuildHasher>>,
+    written: RefCell<IndexSet<Written, FxBuildHasher>>,
     versions: RefCell<IndexSet<Version, FxBuildHasher>>,
     canonical: RefCell<FxHashMap<Image, Image>>,
     changed: RefCell<FxHashMap<(Image, Image), Columns>>,
-    pub merged: RefCell<FxHashMap<(Image, Image, Columns), (Image, Option<detprov_txn::host::SqlState>)>>,
+    pub merged: RefCell<FxHashMap<(Image, Image, Columns), Merged>>,
 }
 
 /// The bytes of a value that is not toasted, for comparing.

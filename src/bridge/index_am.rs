@@ -133,7 +133,7 @@ unsafe extern "C-unwind" fn scan_restart(
     keys: pg_sys::ScanKey,
     count: c_int,
     _orderings: pg_sys::ScanKey,
-    _count: c_int,
+    _ordering_count: c_int,
 ) {
     // SAFETY: the scan has room for its keys. Its `opaque` is not null while it has yet to look.
     unsafe {

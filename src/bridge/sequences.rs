@@ -33,7 +33,7 @@ fn name(oid: Oid) -> String {
 fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
     // SAFETY: a catalog lookup.
     if privileges != 0
-        && unsafe { pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), privileges.into()) }
+        && unsafe { pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), privileges as _) }
             != pg_sys::AclResult::ACLCHECK_OK
     {
         raise(&Error::new(ErrorKind::Privilege, format!("permission denied for sequence {}", name(oid))));

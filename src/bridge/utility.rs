@@ -138,8 +138,7 @@ unsafe fn lock_table(run: &Run, lock: &pg_sys::LockStmt, name: *mut pg_sys::Rang
     unsafe {
         let reading = pg_sys::AccessShareLock as i32;
         let oid = pg_sys::RangeVarGetRelidExtended(name, reading, 0, None, std::ptr::null_mut());
-        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough.into())
-            != pg_sys::AclResult::ACLCHECK_OK
+        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough as _) != pg_sys::AclResult::ACLCHECK_OK
         {
             let message = format!("permission denied for table {}", from_server_cstr((*name).relname));
             crate::error::raise(&Error::new(ErrorKind::Privilege, message));

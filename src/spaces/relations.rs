@@ -11,7 +11,7 @@ use super::create::drop_alone;
 use super::entries::{self, Kind};
 use super::names::{require_identifier, shortened};
 use super::sql::execute;
-use super::{PRIVATE, RelationWriter, Stored, TableWriter, catalog, quote};
+use super::{PRIVATE, RelationWriter, Stored, TableWriter, catalog};
 use crate::text;
 use crate::types::{SqlKprov, SqlSupport};
 

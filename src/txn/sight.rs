@@ -87,7 +87,7 @@ fn readable(table: Oid, columns: &[Column]) -> Option<Vec<Column>> {
     let granted = |result| result == pg_sys::AclResult::ACLCHECK_OK;
     // SAFETY: catalog lookups.
     unsafe {
-        let (user, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT.into());
+        let (user, select) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT as _);
         if !catalog::may_use(catalog::schema_of(table)) {
             return None;
         }

@@ -37,11 +37,14 @@ struct Point {
     next: Next,
 }
 
+/// A transaction, with its step and its prelude.
+type Opening = (Txn, Option<Rc<Step>>, Vec<Node>);
+
 #[derive(Default)]
 pub struct Conversations {
     points: Vec<Point>,
     children: Map<(Node, Answer), Node>,
-    roots: Map<(Txn, Option<Rc<Step>>, Vec<Node>), Node>,
+    roots: Map<Opening, Node>,
     /// Spares hashing a step's text each time.
     roots_by_place: Map<Place, Node>,
 }

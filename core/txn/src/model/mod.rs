@@ -132,7 +132,7 @@ impl<'m, 'a> Machine<'m, 'a> {
     /// At row grain, stops before a row that the transaction does not hold yet, or before a statement.
     fn may_pause(&self, version: Option<Version>) -> Reaction<()> {
         let pauses = self.world.grain == Grain::Row && self.session().by_piece && self.answered;
-        if pauses && !version.is_some_and(|version| self.grip_on(version).is_some()) {
+        if pauses && version.is_none_or(|version| self.grip_on(version).is_none()) {
             return Err(Halt::Pause);
         }
         Ok(())

@@ -38,11 +38,14 @@ impl Fact {
     }
 }
 
+/// The steps' replies by number, the final versions, and the layers.
+type Marks = (Vec<(Txn, u32, u32)>, Vec<Version>, Vec<u32>);
+
 /// One run from start to end.
 pub struct Run {
     pub facts: BTreeSet<Fact>,
     /// What tells its determination from another with the same facts: tokens, and decisions.
-    pub marks: (Vec<(Txn, u32, u32)>, Vec<Version>, Vec<u32>),
+    pub marks: Marks,
     /// Each move taken, by its place among the moves of its state.
     pub moves: Vec<usize>,
     /// For each decision, how many moves came before it.
