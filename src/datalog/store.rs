@@ -17,6 +17,9 @@ use crate::types::Image;
 /// Dropping a table takes three locks, and a server has room for about 7,800 by default.
 const MAX_RELATIONS: usize = 2500;
 
+/// A longer run of one predicate's facts is stored as a range of tokens, if it can be.
+const LISTED_TOKENS: usize = 1000;
+
 /// Whether there are so many predicates that those without arguments must go without relations.
 fn is_crowded(atoms: &Atoms) -> Result<bool> {
     let with_arguments = atoms.predicates().filter(|predicate| predicate.signature().arity > 0).count();
@@ -51,13 +54,35 @@ pub fn write(stored: &Stored, atoms: &Atoms) -> Result<()> {
     }
     listing.finish(stored)?;
 
+    write_tokens(stored, atoms, relation, &budget)
+}
+
+fn write_tokens(
+    stored: &Stored,
+    atoms: &Atoms,
+    relation: impl Fn(Predicate<'_>) -> String,
+    budget: &Budget,
+) -> Result<()> {
     stored.reserve_tokens(atoms.tokens().len() as u64)?;
-    let mut tokens = stored.token_writer()?;
-    for (token, fact) in atoms.tokens() {
-        budget.tick()?;
-        tokens.push(token, &relation(fact.predicate()), &json(fact), None)?;
+    let mut listed = stored.token_writer()?;
+    for (_, run) in &atoms.tokens().chunk_by(|(_, fact)| fact.predicate().signature()) {
+        let mut run = run.peekable();
+        let start = run.by_ref().take(LISTED_TOKENS).collect_vec();
+        let predicate = start[0].1.predicate();
+        let name = relation(predicate);
+        // Without rules, a row's polynomial holds its own tokens and no others, so the row can stand for them.
+        let has_rows = predicate.signature().arity > 0 && !stored.space.is_empty();
+        if run.peek().is_some() && has_rows && !predicate.has_rules() {
+            let (last, _) = run.last().expect("the run goes on");
+            stored.derive_tokens(&name, start[0].0..last + 1, None)?;
+            continue;
+        }
+        for (token, fact) in start.into_iter().chain(run) {
+            budget.tick()?;
+            listed.push(token, &name, &json(fact), None)?;
+        }
     }
-    tokens.finish()
+    listed.finish()
 }
 
 /// The name of the column for the argument at `index`.

@@ -87,6 +87,18 @@ fn a_row_may_be_larger_than_a_page() {
 }
 
 #[test]
+fn every_token_of_a_long_table_names_its_row() {
+    let mut db = Db::create();
+    db.run("CREATE TABLE t AS SELECT i, 'v' || i AS v FROM generate_series(1, 1500) AS i");
+    for program in ["", "t(0, V) :- t(_, V).", ":- t(1, _)."] {
+        db.run(&call(program, ", '{t}'"));
+        let named = "SELECT count(*), count(i) FROM detprov.tokens('s') LEFT JOIN t
+                     ON (token, relation, tuple) = ('x' || i, 't', jsonb_build_object('arg1', i, 'arg2', v))";
+        assert_eq!(db.one(named), "1500|1500", "{program}");
+    }
+}
+
+#[test]
 fn a_closure_equals_the_recursive_query() {
     let mut db = Db::create();
     db.run("CREATE TABLE edge AS SELECT i % 60 AS a, i * i % 61 AS b FROM generate_series(1, 90) AS i");
@@ -184,6 +196,14 @@ fn oversized_programs_meet_a_limit() {
     let paths = "e(1..12, 1..12). t(X,Y) :- e(X,Y). t(X,Z) :- t(X,Y), e(Y,Z).";
     assert!(db.fails(&call(paths, ""), "54000").hint().unwrap().contains("provenance => false"));
     assert_eq!(db.one(&call(paths, ", provenance => false")), "s|1|0|0|0");
+    db.run("RESET detprov.max_memory");
+    let squares = (0..9).map(|i| format!("a{}(1) :- a{i}(_), a{i}(_).", i + 1)).join(" ");
+    for program in [&format!("a0(1..10). {squares}"), "{ a(1..1000) }. some :- a(_)."] {
+        assert!(
+            db.fails(&call(program, ""), "54000").hint().unwrap().contains("provenance => false"),
+            "{program}"
+        );
+    }
     db.run("SET statement_timeout = 50");
     db.fails(&call(":- X = 1..9000000000000000000, X < 0.", ""), "57014");
 }

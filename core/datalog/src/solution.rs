@@ -108,6 +108,11 @@ impl<'a> Predicate<'a> {
         self.atoms.layers.is_stratified(self.number)
     }
 
+    /// Whether it has rules, and not only facts.
+    pub fn has_rules(self) -> bool {
+        !self.atoms.layers.rules[self.number].is_empty()
+    }
+
     /// Its atoms that some stable model holds or the well-founded model leaves undefined.
     pub fn atoms(self) -> impl Iterator<Item = Atom<'a>> {
         let Self { atoms, number: predicate } = self;

@@ -47,6 +47,12 @@ impl Value {
         Self((index as u32) << 2 | tag)
     }
 
+    /// A number of its own, which is next to those of neighbouring integers and of terms met just before.
+    #[inline]
+    pub fn ordinal(self) -> u32 {
+        self.0.rotate_right(2)
+    }
+
     fn index(self) -> usize {
         (self.0 >> 2) as usize
     }

@@ -1,6 +1,5 @@
 //! The atoms of one predicate: rows in the order of their derivation, with hash indexes.
 
-use std::hash::Hash;
 use std::hash::Hasher;
 use std::ops::Range;
 
@@ -40,11 +39,17 @@ struct Index {
     older: Vec<u32>,
 }
 
+/// Keeps each run of eight last values in neighbouring buckets. Programs count upwards and terms are numbered
+/// as they come, so this saves most of a large relation's cache misses.
 #[inline]
 fn hash(values: impl Iterator<Item = Value>) -> u64 {
-    let mut hasher = FxHasher::default();
-    values.for_each(|value| value.hash(&mut hasher));
-    hasher.finish()
+    let (mut hasher, mut last) = (FxHasher::default(), 0);
+    for value in values {
+        hasher.write_u32(std::mem::replace(&mut last, value.ordinal()));
+    }
+    hasher.write_u32(last / 8);
+    // The table takes its bucket from the low bits, and tells keys apart by the high ones.
+    hasher.finish().wrapping_add(u64::from(last % 8) * (1 << 61 | 1))
 }
 
 /// Doubles a full table. Left to itself it would do so in one step, deaf to a cancel.

@@ -3,11 +3,13 @@
 //! A `not` that holds counts as 1, and a choice rule derives its head only where that was chosen. Supports
 //! are known by now, so negation orders nothing, and predicates are taken in the order of positive reads.
 
+mod forecast;
 mod minimal;
 
 use std::borrow::Cow;
 
-use detprov_algebra::{Budget, Kprov, KprovProduct, KprovSum, Result, Support};
+use detprov_algebra::{Budget, Kprov, KprovSum, Result, Support};
+use forecast::{Alike, Product};
 use itertools::Itertools;
 
 use crate::graph::Lists;
@@ -111,11 +113,12 @@ impl Provenance {
         budget.reserve(rows as usize * size_of::<KprovSum>())?;
         let facts = |row| budget.tick().and_then(|()| self.facts(Row { predicate, row }, budget));
         let mut sums: Vec<KprovSum> = (0..rows).map(facts).try_collect()?;
+        let mut alike = Alike::default();
         for rule in inputs.rules(predicate) {
             let mut join = Join::new(&rule.body, database, budget)?;
             while join.next(database, budget)? {
                 let Some((head, guard)) = inputs.instance(rule, &mut join, database)? else { continue };
-                let mut product = KprovProduct::default();
+                let mut product = Product::default();
                 for (atom, _) in join.atoms().filter(|(_, negated)| !negated) {
                     product.push(self.of(atom, budget)?.into_owned(), budget)?;
                 }
@@ -124,6 +127,7 @@ impl Provenance {
                     Some(product) => product.restrict(&guard, budget)?,
                     None => Kprov::one(guard),
                 };
+                alike.note(head.row, &derivations, budget)?;
                 sums[head.row as usize].push(derivations, budget)?;
             }
         }

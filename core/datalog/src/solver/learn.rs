@@ -1,13 +1,12 @@
 //! Learns a clause from each conflict, and forgets the least useful now and then.
 
+use std::cmp::Reverse;
+
 use detprov_algebra::{Budget, Result};
 use itertools::Itertools;
 
 use super::{Assignment, Reason, Solver};
 use crate::literal::Lit;
-
-/// Conflicts before clauses are first forgotten.
-pub const FIRST_FORGETTING: u64 = 2000;
 
 /// A clause that spans no more levels than this is kept for good.
 const TIGHT_GLUE: u32 = 2;
@@ -32,8 +31,8 @@ impl Solver {
         self.assign(clause[0], reason);
         self.order.decay();
         if self.conflicts >= self.forget_at {
-            self.forget_at = self.conflicts + FIRST_FORGETTING.max(10 * self.conflicts.isqrt());
             self.forget(budget)?;
+            self.schedule_forgetting();
         }
         Ok(())
     }
@@ -60,9 +59,11 @@ impl Solver {
             if open == 0 {
                 break !literal;
             }
-            self.explain(self.assignments[literal.slot()].reason, position as u32, |cause| {
-                causes.push(cause)
-            });
+            let reason = self.assignments[literal.slot()].reason;
+            if let Reason::Clause(clause) = reason {
+                self.clauses[clause as usize].uses += 1;
+            }
+            self.explain(reason, position as u32, |cause| causes.push(cause));
         };
         self.conflict = causes;
         let needed = clause[1..].iter().copied().filter(|&literal| !self.follows_from_marked(literal));
@@ -80,11 +81,18 @@ impl Solver {
         follows
     }
 
-    /// Drops the looser half of the learnt clauses, but for those that are reasons.
+    /// Sets when to forget next: seldom enough to pay for rebuilding the watches, and ever more seldom.
+    pub(super) fn schedule_forgetting(&mut self) {
+        let size = (self.clauses.iter().filter(|clause| clause.glue == 0).count() + self.marks.len()) as u64;
+        self.forget_at = self.conflicts + size / 4 + 100 + 2 * self.conflicts.isqrt();
+    }
+
+    /// Drops the half of the learnt clauses that has been of least use lately, but for those that are reasons.
     fn forget(&mut self, budget: &Budget) -> Result<()> {
         let (clauses, literals) = (std::mem::take(&mut self.clauses), std::mem::take(&mut self.literals));
         let loose = (0..clauses.len()).rev().filter(|&clause| clauses[clause].glue > TIGHT_GLUE);
-        let loose: Vec<usize> = loose.sorted_by_key(|&clause| clauses[clause].glue).collect();
+        let worth = |&clause: &usize| (Reverse(clauses[clause].uses), clauses[clause].glue);
+        let loose: Vec<usize> = loose.sorted_by_key(worth).collect();
         let mut dropped = vec![false; clauses.len()];
         loose[loose.len() / 2..].iter().for_each(|&clause| dropped[clause] = true);
         self.triggers.iter_mut().for_each(|triggers| triggers.watches.clear());

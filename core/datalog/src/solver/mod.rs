@@ -49,6 +49,8 @@ struct Clause {
     literals: Range<usize>,
     /// How many levels it spanned when it was learnt. It is 0 for one of the problem's own.
     glue: u32,
+    /// How often it was resolved on since clauses were last forgotten.
+    uses: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -113,7 +115,7 @@ pub struct Solver {
 impl Solver {
     /// A solver whose only variable is that of [`TRUE`].
     pub fn new() -> Self {
-        let mut solver = Self { forget_at: learn::FIRST_FORGETTING, ..Self::default() };
+        let mut solver = Self::default();
         let truth = solver.variable(false);
         solver.assign(truth, Reason::Given);
         solver
@@ -177,6 +179,7 @@ impl Solver {
             self.flip();
         } else if !self.exhausted {
             self.loops.prepare(self.marks.len() as u32, budget)?;
+            self.schedule_forgetting();
         }
         while !self.exhausted {
             budget.tick()?;
@@ -225,7 +228,7 @@ impl Solver {
         }
         let (id, start) = (self.clauses.len() as u32, self.literals.len());
         self.literals.extend_from_slice(clause);
-        self.clauses.push(Clause { literals: start..self.literals.len(), glue });
+        self.clauses.push(Clause { literals: start..self.literals.len(), glue, uses: 0 });
         for (watched, blocker) in [(clause[0], clause[1]), (clause[1], clause[0])] {
             self.triggers[(!watched).code() as usize].watches.push(Watch { clause: id, blocker });
         }

@@ -1,0 +1,55 @@
+//! Foresees the two explosions that would take minutes to reach the memory limit, because like terms merge.
+
+use detprov_algebra::{Budget, Edge, Kprov, KprovProduct, Monomial, Result, Term};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// A product that asks for the room of all its pairs of terms before it multiplies two sums.
+#[derive(Default)]
+pub struct Product {
+    /// The factors of one term, which are multiplied in a balanced tree: a long body is not quadratic.
+    short: KprovProduct,
+    long: Option<Kprov>,
+}
+
+impl Product {
+    /// Takes in one more factor.
+    pub fn push(&mut self, factor: Kprov, budget: &Budget) -> Result<()> {
+        match &self.long {
+            _ if factor.terms().len() <= 1 => self.short.push(factor, budget)?,
+            None => self.long = Some(factor),
+            Some(long) => {
+                let pairs = long.terms().len().saturating_mul(factor.terms().len());
+                budget.reserve(pairs.saturating_mul(size_of::<Term>()))?;
+                self.long = Some(long.mul(&factor, budget)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// The product, unless nothing was pushed.
+    pub fn finish(mut self, budget: &Budget) -> Result<Option<Kprov>> {
+        self.long.into_iter().try_for_each(|long| self.short.push(long, budget))?;
+        self.short.finish(budget)
+    }
+}
+
+/// For each atom and monomial, the components that each add a copy of it by themselves.
+///
+/// With k of them the coefficient takes k values, and "exactly j of k" has about j(k - j) nodes.
+#[derive(Default)]
+pub struct Alike(FxHashMap<(u32, Monomial), FxHashSet<u32>>);
+
+impl Alike {
+    /// Notes derivations of the atom in `row`, and fails if its sum could not be held.
+    pub fn note(&mut self, row: u32, derivations: &Kprov, budget: &Budget) -> Result<()> {
+        for term in derivations.terms().iter().filter(|term| term.support.node_count() == 1) {
+            budget.tick()?;
+            let components = self.0.entry((row, term.monomial.clone())).or_default();
+            if components.insert(term.support.node(0).component) && components.len().is_multiple_of(16) {
+                let nodes = components.len().saturating_pow(3) / 6;
+                budget.reserve(nodes.saturating_mul(3 * size_of::<Edge>()))?;
+            }
+        }
+        Ok(())
+    }
+}
