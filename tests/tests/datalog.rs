@@ -44,6 +44,31 @@ fn the_nested_example() {
 }
 
 #[test]
+fn the_result_is_an_ordinary_space() {
+    let mut db = Db::create();
+    db.run(&call("n(1..2). a(X) :- n(X), not b(X). b(X) :- n(X), not a(X). any :- a(X).", ""));
+    db.run("SELECT detprov.create_view('s', 'split', 'SELECT a.arg1 FROM a JOIN b ON a.arg1 < b.arg1')");
+    assert_eq!(db.one("SELECT arg1, ratio(support), conditioned(kprov, 2) FROM s.split"), "1|0.25|x1*x2");
+    db.fails("SELECT detprov.create_view('s', 'a', 'SELECT 1')", "42710");
+    // An atom is one tuple, though `any` has two derivations in the first model.
+    assert_eq!(db.one(r#"SELECT ratio(detprov.holds('s', 'SELECT count(*) = 1 FROM "any"'))"#), "0.75");
+    // Either commitment alone raises `any` from 3/4 to 1, so they share that quarter.
+    let shares = "SELECT commitment, responsibility FROM s.any, responsibility(support, 1) ORDER BY 1";
+    assert_eq!(db.rows(shares), ["a(1)|0.125", "a(2)|0.125"]);
+    assert_eq!(db.one("SELECT support = detprov.chosen('s', 'b(2)') FROM s.b WHERE arg1 = 2"), "t");
+    let pictures = "SELECT draw(support) LIKE '%a(1)%', dot(support) LIKE '%a(1)%' FROM s.a WHERE arg1 = 1";
+    assert_eq!(db.one(pictures), "t|t");
+    assert_eq!(db.one("SELECT detprov.report('s') LIKE '%b(2)%'"), "t");
+
+    db.run(&call("{ a(1..2) }.", ", provenance => false"));
+    assert_eq!(db.one("SELECT ratio(detprov.holds('s', 'SELECT count(*) = 1 FROM a'))"), "0.5");
+    db.run(
+        "SELECT detprov.create_view('s', 'pair', 'SELECT 1 AS one FROM a JOIN a AS b ON a.arg1 < b.arg1')",
+    );
+    assert_eq!(db.one("SELECT ratio(support) FROM s.pair"), "0.25");
+}
+
+#[test]
 fn no_model_and_an_empty_model() {
     let mut db = Db::create();
     let output = db.psql(&format!("{};", call("p :- not p.", ""))).unwrap();
@@ -216,6 +241,7 @@ fn a_latin1_database_gives_the_same() {
     assert_eq!(atoms(&mut db, "atom, length(atom)"), ["café(\"crème\")|13", "thé(\"crème\")|12"]);
     assert_eq!(db.one("SELECT arg1 = goût, witness(support) LIKE '%thé(\"crème\")' FROM s.thé, café"), "t|t");
     assert_eq!(db.one("SELECT relation, tuple ->> 'arg1' FROM detprov.tokens('s')"), "café|crème");
+    assert!(db.fails(&call("p(Été).", ""), "42601").message().contains("Été"));
     assert!(
         db.psql(&format!("\\encoding UTF8\n{};", call("a :- où.", ""))).unwrap().contains("où/0 has no rule")
     );

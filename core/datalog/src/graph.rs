@@ -1,11 +1,12 @@
-//! Lists of lists in two allocations, and the strongly connected components of a graph held in them.
+//! Lists of lists in two allocations, and the graph search, sorting and rehashing that go with them.
 //!
-//! A ground program has millions of short lists. Kept flat they are quick to build and to drop, and the
-//! search here neither recurses nor goes long without answering a cancel, which a library's would.
+//! A ground program has millions of short lists. Kept flat they are quick to build and to drop. Nothing here
+//! recurses or goes long without answering a cancel, as a library's version would.
 
 use std::ops::Index;
 
 use detprov_algebra::{Budget, Result};
+use hashbrown::HashTable;
 
 /// Stands for no index at all.
 pub const NONE: u32 = u32::MAX;
@@ -162,5 +163,24 @@ pub fn sort(
         *items = merged;
         width *= 2;
     }
+    Ok(())
+}
+
+/// Doubles a full table. Left to itself it would do so in one step, deaf to a cancel.
+#[cold]
+pub fn grow(
+    table: &mut HashTable<u32>,
+    rows: impl Iterator<Item = u32>,
+    hash: impl Fn(&u32) -> u64,
+    budget: &Budget,
+) -> Result<()> {
+    let capacity = (2 * table.capacity()).max(3);
+    budget.reserve(capacity * size_of::<u32>())?;
+    let mut larger = HashTable::with_capacity(capacity);
+    for row in rows {
+        budget.tick()?;
+        larger.insert_unique(hash(&row), row, &hash);
+    }
+    *table = larger;
     Ok(())
 }

@@ -1,7 +1,5 @@
 //! A solved program, read predicate by predicate and atom by atom.
 
-use std::borrow::Cow;
-
 use detprov_algebra::{Budget, Error, Kprov, Result, Space, Support, Token};
 
 use crate::ground::{Database, Numbering, Row};
@@ -164,7 +162,7 @@ impl<'a> Atom<'a> {
     }
 
     /// Its derivations in each of them, if provenance was asked for.
-    pub fn kprov(self, budget: &Budget) -> Result<Option<Cow<'a, Kprov>>> {
+    pub fn kprov(self, budget: &Budget) -> Result<Option<Kprov>> {
         self.atoms.provenance.as_ref().map(|provenance| provenance.of(self.row, budget)).transpose()
     }
 }

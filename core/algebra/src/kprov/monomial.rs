@@ -31,6 +31,16 @@ impl Monomial {
         Self(powers.map(|(count, token)| (token, u32::try_from(count).unwrap_or(u32::MAX))).collect())
     }
 
+    /// The monomial whose [`Self::factors`] these are.
+    ///
+    /// # Panics
+    /// If the tokens do not rise, or an exponent is 0.
+    pub fn from_factors(factors: impl IntoIterator<Item = (Token, u32)>) -> Self {
+        let monomial = Self(factors.into_iter().collect());
+        assert!(monomial.0.is_sorted_by(|a, b| a.0 < b.0) && monomial.0.iter().all(|factor| factor.1 > 0));
+        monomial
+    }
+
     /// Each token, with its exponent.
     pub fn factors(&self) -> &[(Token, u32)] {
         &self.0

@@ -8,7 +8,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use rustc_hash::FxHasher;
 
-use crate::graph::NONE;
+use crate::graph::{NONE, grow};
 use crate::value::Value;
 
 /// Which rounds of semi-naive evaluation a literal reads. Rows of the running round are in none.
@@ -50,25 +50,6 @@ fn hash(values: impl Iterator<Item = Value>) -> u64 {
     hasher.write_u32(last / 8);
     // The table takes its bucket from the low bits, and tells keys apart by the high ones.
     hasher.finish().wrapping_add(u64::from(last % 8) * (1 << 61 | 1))
-}
-
-/// Doubles a full table. Left to itself it would do so in one step, deaf to a cancel.
-#[cold]
-fn grow(
-    table: &mut HashTable<u32>,
-    rows: impl Iterator<Item = u32>,
-    hash: impl Fn(&u32) -> u64,
-    budget: &Budget,
-) -> Result<()> {
-    let capacity = (2 * table.capacity()).max(3);
-    budget.reserve(capacity * size_of::<u32>())?;
-    let mut larger = HashTable::with_capacity(capacity);
-    for row in rows {
-        budget.tick()?;
-        larger.insert_unique(hash(&row), row, &hash);
-    }
-    *table = larger;
-    Ok(())
 }
 
 impl Relation {

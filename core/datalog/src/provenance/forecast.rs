@@ -33,18 +33,18 @@ impl Product {
     }
 }
 
-/// For each atom and monomial, the components that each add a copy of it by themselves.
+/// For each monomial of one sum, the components that each add a copy of it by themselves.
 ///
 /// With k of them the coefficient takes k values, and "exactly j of k" has about j(k - j) nodes.
 #[derive(Default)]
-pub struct Alike(FxHashMap<(u32, Monomial), FxHashSet<u32>>);
+pub struct Alike(FxHashMap<Monomial, FxHashSet<u32>>);
 
 impl Alike {
-    /// Notes derivations of the atom in `row`, and fails if its sum could not be held.
-    pub fn note(&mut self, row: u32, derivations: &Kprov, budget: &Budget) -> Result<()> {
+    /// Notes a summand, and fails if the sum could not be held.
+    pub fn note(&mut self, derivations: &Kprov, budget: &Budget) -> Result<()> {
         for term in derivations.terms().iter().filter(|term| term.support.node_count() == 1) {
             budget.tick()?;
-            let components = self.0.entry((row, term.monomial.clone())).or_default();
+            let components = self.0.entry(term.monomial.clone()).or_default();
             if components.insert(term.support.node(0).component) && components.len().is_multiple_of(16) {
                 let nodes = components.len().saturating_pow(3) / 6;
                 budget.reserve(nodes.saturating_mul(3 * size_of::<Edge>()))?;

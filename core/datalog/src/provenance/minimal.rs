@@ -6,25 +6,22 @@
 use std::collections::BTreeMap;
 
 use detprov_algebra::{Budget, Error, ErrorKind, Kprov, KprovSum, Monomial, Result, Support};
-use indexmap::IndexMap;
-use indexmap::map::Entry;
 use itertools::Itertools;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
-use super::{Inputs, Provenance};
+use super::terms::{Factor, Merged, Terms, divides};
+use super::{Inputs, Packed, Provenance};
 use crate::graph::Lists;
 use crate::ground::{Database, Join, Row};
 
-/// A minimal derivation, and the models in which it is one.
-struct Derivation {
+/// A derivation that was kept.
+#[derive(Clone, Copy)]
+struct Kept {
     /// A bit for each token, modulo 64. Most monomials fail to divide another on this alone.
     signature: u64,
-    monomial: Monomial,
-    support: Support,
+    term: u32,
 }
-
-/// Derivations still to try, by degree. Those of one atom and one monomial are tried together.
-type Agenda = BTreeMap<u64, IndexMap<(u32, Monomial), Support, FxBuildHasher>>;
 
 /// One group's ground rules, over atoms that are numbered within the group.
 struct Search<'a> {
@@ -32,21 +29,25 @@ struct Search<'a> {
     provenance: &'a Provenance,
     /// Where the numbers of each predicate's atoms start.
     starts: FxHashMap<u32, u32>,
-    /// For each instance, its head and where it applies, which is left out if that is everywhere.
-    instances: Vec<(u32, Option<Box<Support>>)>,
+    /// For each instance, its head and which of `guards` says where it applies.
+    instances: Vec<(u32, u32)>,
+    guards: Vec<Support>,
     /// For each instance, its positive atoms.
     bodies: Lists<Row>,
-    found: Vec<Vec<Derivation>>,
-    agenda: Agenda,
+    /// The minimal derivations of each atom.
+    kept: Vec<SmallVec<[Kept; 4]>>,
+    terms: Terms,
+    /// Derivations still to try, by degree.
+    agenda: BTreeMap<u64, Merged>,
 }
 
-/// The polynomial of each row of each predicate of a recursive group.
+/// The polynomials of each predicate of a recursive group.
 pub fn derivations(
     inputs: &Inputs<'_>,
     provenance: &Provenance,
     database: &mut Database,
     group: &[u32],
-) -> Result<Vec<Vec<Kprov>>> {
+) -> Result<Vec<Packed>> {
     let budget = inputs.budget;
     let rows = |predicate: u32| {
         (0..provenance.tokens[predicate as usize].len()).map(move |row| Row { predicate, row })
@@ -56,42 +57,47 @@ pub fn derivations(
         provenance,
         starts: FxHashMap::default(),
         instances: Vec::new(),
+        guards: vec![provenance.everything.clone()],
         bodies: Lists::default(),
-        found: Vec::new(),
-        agenda: Agenda::new(),
+        kept: Vec::new(),
+        terms: Terms::default(),
+        agenda: BTreeMap::new(),
     };
     for &predicate in group {
-        search.starts.insert(predicate, search.found.len() as u32);
+        search.starts.insert(predicate, search.kept.len() as u32);
         for atom in rows(predicate) {
             budget.tick()?;
             for &token in &provenance.tokens[predicate as usize][atom.row] {
                 search.offer(
-                    search.found.len() as u32,
-                    Monomial::token(token.into()),
+                    search.kept.len() as u32,
+                    &Monomial::token(token.into()),
                     provenance.everything.clone(),
                 )?;
             }
-            search.found.push(Vec::new());
+            search.kept.push(SmallVec::new());
         }
     }
-    // Every atom that holds will need a polynomial, so a hopeless case can fail before it starts.
-    budget.reserve(search.found.len() * (size_of::<Kprov>() + size_of::<Derivation>()))?;
     search.instantiate(database, group)?;
     if let Some(crowded) = search.run()? {
         let atom = group.iter().flat_map(|&predicate| rows(predicate)).nth(crowded as usize);
         let atom = database.spell(inputs.program, atom.expect("the atom is in the group"));
         let message = format!("{atom} has more minimal derivations than detprov.max_derivations allows");
-        return Err(Error::new(ErrorKind::Limit, message)
-            .detail(format!("detprov.max_derivations is {}.", inputs.max_derivations)));
+        let detail = format!("detprov.max_derivations is {}.", inputs.max_derivations);
+        return Err(Error::new(ErrorKind::Limit, message).detail(detail));
     }
-    let mut polynomials = search.found.into_iter().map(|derivations| {
-        let mut sum = KprovSum::default();
-        for Derivation { monomial, support, .. } in derivations {
-            sum.push(Kprov::term(1_u8.into(), monomial, support), budget)?;
+    let mut kept = search.kept.iter();
+    let pack = |&predicate: &u32| {
+        let mut packed = Packed::default();
+        for derivations in kept.by_ref().take(rows(predicate).len()) {
+            let mut sum = KprovSum::default();
+            for (monomial, support) in derivations.iter().map(|kept| search.terms.get(kept.term)) {
+                sum.push(Kprov::term(1_u8.into(), monomial, support), budget)?;
+            }
+            packed.push(&provenance.total(sum, budget)?, budget)?;
         }
-        provenance.total(sum, budget)
-    });
-    group.iter().map(|&predicate| polynomials.by_ref().take(rows(predicate).len()).collect()).collect()
+        Ok(packed)
+    };
+    group.iter().map(pack).collect()
 }
 
 impl Search<'_> {
@@ -105,8 +111,11 @@ impl Search<'_> {
             let mut join = Join::new(&rule.body, database, budget)?;
             while join.next(database, budget)? {
                 if let Some((head, guard)) = self.inputs.instance(rule, &mut join, database)? {
+                    if self.guards.last() != Some(&guard) {
+                        self.guards.push(guard);
+                    }
                     let head = self.number(head).expect("the head is in the group");
-                    self.instances.push((head, (!guard.is_full()).then(|| Box::new(guard))));
+                    self.instances.push((head, self.guards.len() as u32 - 1));
                     self.bodies.push(join.atoms().filter(|(_, negated)| !negated).map(|(atom, _)| atom));
                 }
             }
@@ -120,19 +129,19 @@ impl Search<'_> {
         let reads = (0..self.bodies.len())
             .flat_map(|instance| self.bodies[instance].iter().map(move |&atom| (atom, instance)));
         let reads = reads.filter_map(|(atom, instance)| Some((self.number(atom)?, instance)));
-        let readers = Lists::group(self.found.len() as u32, reads, budget)?;
-        let everything = &self.provenance.everything;
+        let readers = Lists::group(self.kept.len() as u32, reads, budget)?;
         for instance in 0..self.bodies.len() {
             budget.tick()?;
             if self.bodies[instance].iter().all(|&atom| self.number(atom).is_none()) {
-                self.fire(instance, None, &Monomial::one(), everything)?;
+                self.fire(instance, None, &Monomial::one(), &self.provenance.everything.clone())?;
             }
         }
-        while let Some((degree, offers)) = self.agenda.pop_first() {
+        while let Some((degree, Merged { terms: offers, .. })) = self.agenda.pop_first() {
             budget.progress(|| format!("provenance: at derivations from {degree} facts"));
-            for ((atom, monomial), support) in offers {
-                let fresh = keep(&mut self.found[atom as usize], &monomial, support, budget)?;
-                if self.found[atom as usize].len() > self.inputs.max_derivations {
+            for (&atom, offer) in offers.atoms.iter().zip(0..) {
+                let (monomial, support) = offers.get(offer);
+                let fresh = self.keep(atom, &offers.factors[offer], support)?;
+                if self.kept[atom as usize].len() > self.inputs.max_derivations {
                     return Ok(Some(atom));
                 }
                 if !fresh.is_empty() {
@@ -146,6 +155,29 @@ impl Search<'_> {
         Ok(None)
     }
 
+    /// Keeps a derivation in the models where no known one divides it, and returns those.
+    fn keep(&mut self, atom: u32, factors: &[Factor], mut support: Support) -> Result<Support> {
+        let (budget, kept) = (self.inputs.budget, &mut self.kept[atom as usize]);
+        budget.spend(1 + kept.len() / 4)?;
+        let signature = factors.iter().fold(0, |bits, &(token, _)| bits | 1 << (token % 64));
+        let mut same = None;
+        for &Kept { term, .. } in kept.iter().filter(|known| known.signature & !signature == 0) {
+            if divides(&self.terms.factors[term], factors) {
+                support = support.difference(&self.terms.supports[term as usize], budget)?;
+                if support.is_empty() {
+                    return Ok(support);
+                }
+                same = same.or((self.terms.factors[term] == *factors).then_some(term));
+            }
+        }
+        match same {
+            Some(term) => self.terms.widen(term, &support, budget)?,
+            None if support.is_empty() => {}
+            None => kept.push(Kept { signature, term: self.terms.push(atom, factors, support.clone()) }),
+        }
+        Ok(support)
+    }
+
     /// Offers each derivation by an instance that takes `monomial` for one occurrence of the atom `through`.
     fn fire(
         &mut self,
@@ -155,97 +187,53 @@ impl Search<'_> {
         support: &Support,
     ) -> Result<()> {
         let budget = self.inputs.budget;
-        let (head, guard) = &self.instances[instance as usize];
-        let support = guard
-            .as_ref()
-            .map_or_else(|| Ok(support.clone()), |guard| support.intersection(guard, budget))?;
-        let mut products = vec![(monomial.clone(), support)];
+        let (head, guard) = self.instances[instance as usize];
+        let mut products =
+            vec![(monomial.clone(), support.intersection(&self.guards[guard as usize], budget)?)];
         for &atom in &self.bodies[instance] {
             budget.tick()?;
             products = match self.number(atom) {
                 Some(number) if through.take_if(|through| *through == number).is_some() => continue,
                 Some(number) => multiply(
                     &products,
-                    self.found[number as usize].iter().map(|found| (&found.monomial, &found.support)),
+                    self.kept[number as usize].iter().map(|kept| self.terms.get(kept.term)),
                     budget,
                 )?,
                 None => {
                     let outside = self.provenance.of(atom, budget)?;
                     multiply(
                         &products,
-                        outside.terms().iter().map(|term| (&term.monomial, &term.support)),
+                        outside.terms().iter().map(|term| (term.monomial.clone(), term.support.clone())),
                         budget,
                     )?
                 }
             };
         }
-        let head = *head;
-        products.into_iter().try_for_each(|(monomial, support)| self.offer(head, monomial, support))
+        products.into_iter().try_for_each(|(monomial, support)| self.offer(head, &monomial, support))
     }
 
-    fn offer(&mut self, atom: u32, monomial: Monomial, support: Support) -> Result<()> {
-        self.inputs.budget.tick()?;
+    fn offer(&mut self, atom: u32, monomial: &Monomial, support: Support) -> Result<()> {
+        self.inputs.budget.spend(1 + monomial.factors().len() / 8)?;
         let degree = monomial.factors().iter().map(|&(_, exponent)| u64::from(exponent)).sum();
-        match self.agenda.entry(degree).or_default().entry((atom, monomial)) {
-            Entry::Occupied(mut entry) => {
-                *entry.get_mut() = entry.get().union(&support, self.inputs.budget)?
-            }
-            Entry::Vacant(entry) => _ = entry.insert(support),
-        }
-        Ok(())
+        self.agenda.entry(degree).or_default().add(atom, monomial, support, self.inputs.budget)
     }
 }
 
-fn multiply<'a>(
+fn multiply(
     left: &[(Monomial, Support)],
-    right: impl Iterator<Item = (&'a Monomial, &'a Support)>,
+    right: impl Iterator<Item = (Monomial, Support)>,
     budget: &Budget,
 ) -> Result<Vec<(Monomial, Support)>> {
     let mut products = Vec::new();
     for (factor, there) in right {
+        budget.tick()?;
         for (monomial, here) in left {
             budget.spend(1 + monomial.factors().len() / 8)?;
-            let support = here.intersection(there, budget)?;
+            let support = here.intersection(&there, budget)?;
             if !support.is_empty() {
-                products.push((monomial.times(factor)?, support));
+                products.push((monomial.times(&factor)?, support));
             }
         }
     }
     Ok(products)
-}
-
-/// Adds a derivation where no known one divides it, and returns where that is.
-fn keep(
-    found: &mut Vec<Derivation>,
-    monomial: &Monomial,
-    mut support: Support,
-    budget: &Budget,
-) -> Result<Support> {
-    budget.spend(1 + found.len() / 4)?;
-    let signature = monomial.factors().iter().fold(0, |bits, &(token, _)| bits | 1 << (token % 64));
-    let mut same = None;
-    for (index, known) in found.iter().enumerate() {
-        if known.signature & !signature == 0 && divides(&known.monomial, monomial) {
-            support = support.difference(&known.support, budget)?;
-            if support.is_empty() {
-                return Ok(support);
-            }
-            same = same.or((known.monomial == *monomial).then_some(index));
-        }
-    }
-    if let Some(index) = same {
-        found[index].support = found[index].support.union(&support, budget)?;
-    } else if !support.is_empty() {
-        // Most atoms have one derivation, and a vector's first allocation would hold four.
-        found.reserve_exact(usize::from(found.is_empty()));
-        found.push(Derivation { signature, monomial: monomial.clone(), support: support.clone() });
-    }
-    Ok(support)
-}
-
-fn divides(small: &Monomial, large: &Monomial) -> bool {
-    let mut large = large.factors().iter();
-    small.factors().iter().all(|&(token, exponent)| {
-        large.find(|factor| factor.0 >= token).is_some_and(|factor| factor.0 == token && factor.1 >= exponent)
-    })
 }

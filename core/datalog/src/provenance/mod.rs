@@ -5,10 +5,9 @@
 
 mod forecast;
 mod minimal;
+mod terms;
 
-use std::borrow::Cow;
-
-use detprov_algebra::{Budget, Kprov, KprovSum, Result, Support};
+use detprov_algebra::{Budget, Form, Kprov, KprovSum, Result, Support};
 use forecast::{Alike, Product};
 use itertools::Itertools;
 
@@ -22,8 +21,27 @@ pub struct Provenance {
     /// For each predicate, the tokens of each row's facts.
     tokens: Vec<Lists<u32>>,
     /// For each predicate that has rules, the polynomial of each row. Facts alone are not worth storing.
-    derived: Vec<Option<Vec<Kprov>>>,
+    derived: Vec<Option<Packed>>,
     everything: Support,
+}
+
+/// Polynomials in their stored form. That is a fraction of their size, and a cancel frees millions at once.
+#[derive(Clone, Default)]
+struct Packed {
+    polynomials: Lists<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Packed {
+    fn push(&mut self, kprov: &Kprov, budget: &Budget) -> Result<()> {
+        kprov.encode(Form::Stored, &mut self.scratch, budget)?;
+        self.polynomials.push(self.scratch.drain(..));
+        Ok(())
+    }
+
+    fn get(&self, index: u32, budget: &Budget) -> Result<Kprov> {
+        Kprov::decode(&self.polynomials[index], Form::Stored, budget)
+    }
 }
 
 /// What provenance is computed from.
@@ -81,11 +99,11 @@ impl Provenance {
     }
 
     /// The polynomial of an atom.
-    pub fn of(&self, atom: Row, budget: &Budget) -> Result<Cow<'_, Kprov>> {
-        Ok(match &self.derived[atom.predicate as usize] {
-            Some(rows) => Cow::Borrowed(&rows[atom.row as usize]),
-            None => Cow::Owned(self.total(self.facts(atom, budget)?, budget)?),
-        })
+    pub fn of(&self, atom: Row, budget: &Budget) -> Result<Kprov> {
+        match &self.derived[atom.predicate as usize] {
+            Some(rows) => rows.get(atom.row, budget),
+            None => self.total(self.facts(atom, budget)?, budget),
+        }
     }
 
     fn facts(&self, atom: Row, budget: &Budget) -> Result<KprovSum> {
@@ -107,31 +125,39 @@ impl Provenance {
         inputs: &Inputs<'_>,
         database: &mut Database,
         predicate: u32,
-    ) -> Result<Vec<Kprov>> {
+    ) -> Result<Packed> {
         let budget = inputs.budget;
-        let rows = database.relations[predicate as usize].len();
-        budget.reserve(rows as usize * size_of::<KprovSum>())?;
-        let facts = |row| budget.tick().and_then(|()| self.facts(Row { predicate, row }, budget));
-        let mut sums: Vec<KprovSum> = (0..rows).map(facts).try_collect()?;
-        let mut alike = Alike::default();
+        let (mut heads, mut products) = (Vec::new(), Packed::default());
         for rule in inputs.rules(predicate) {
             let mut join = Join::new(&rule.body, database, budget)?;
             while join.next(database, budget)? {
                 let Some((head, guard)) = inputs.instance(rule, &mut join, database)? else { continue };
                 let mut product = Product::default();
                 for (atom, _) in join.atoms().filter(|(_, negated)| !negated) {
-                    product.push(self.of(atom, budget)?.into_owned(), budget)?;
+                    product.push(self.of(atom, budget)?, budget)?;
                 }
                 let derivations = match product.finish(budget)? {
                     Some(product) if guard.is_full() => product,
                     Some(product) => product.restrict(&guard, budget)?,
                     None => Kprov::one(guard),
                 };
-                alike.note(head.row, &derivations, budget)?;
-                sums[head.row as usize].push(derivations, budget)?;
+                heads.push(head.row);
+                products.push(&derivations, budget)?;
             }
         }
-        sums.into_iter().map(|sum| self.total(sum, budget)).collect()
+        let by_head =
+            Lists::group(database.relations[predicate as usize].len(), heads.into_iter().zip(0..), budget)?;
+        let mut sums = Packed::default();
+        for (instances, row) in by_head.iter().zip(0..) {
+            let (mut sum, mut alike) = (self.facts(Row { predicate, row }, budget)?, Alike::default());
+            for &instance in instances {
+                let derivations = products.get(instance, budget)?;
+                alike.note(&derivations, budget)?;
+                sum.push(derivations, budget)?;
+            }
+            sums.push(&self.total(sum, budget)?, budget)?;
+        }
+        Ok(sums)
     }
 }
 
