@@ -79,7 +79,7 @@ impl Program {
             budget,
         };
         let (space, numbered) = match residue.solve(id)? {
-            Outcome::Some(space, numbered) => (space, numbered),
+            Outcome::Some(space, numbered) => (*space, numbered),
             Outcome::None(why) => {
                 notices.push(why);
                 let space = Space::flat(id, 0);

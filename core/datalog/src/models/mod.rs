@@ -41,7 +41,7 @@ struct Graph {
 /// The stable models.
 pub enum Outcome {
     /// Their space, and the support of each numbered atom.
-    Some(Space, Vec<Support>),
+    Some(Box<Space>, Vec<Support>),
     /// Why there is none.
     None(Notice),
 }
@@ -106,7 +106,7 @@ impl Residue<'_> {
             }
         }
         follow::extend(self, &graph, &split, &space, &mut supports)?;
-        Ok(Outcome::Some(space, supports))
+        Ok(Outcome::Some(Box::new(space), supports))
     }
 
     /// The one leaf of a program that leaves nothing to choose. It still has all of its layers.

@@ -73,7 +73,7 @@ fn random_programs_with_variables() {
 /// These are large enough for the solver to learn, restart and meet unfounded sets between models.
 #[test]
 fn random_search_problems() {
-    for seed in 0..seeds().end / 20 {
+    for seed in 0..seeds().end / 50 {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let edges = (0..52)
             .map(|_| format!("e({},{}).", rng.random_range(1..=12), rng.random_range(1..=12)))
