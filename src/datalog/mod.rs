@@ -23,7 +23,6 @@ use crate::types::Numeric;
 const KIND: &str = "datalog";
 
 #[pg_extern(sql = false)]
-#[expect(clippy::type_complexity, reason = "pgrx needs the columns spelt out")]
 fn datalog_solve(
     space: Option<Text>,
     program: Option<Text>,
