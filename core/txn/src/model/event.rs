@@ -76,8 +76,9 @@ pub enum Event {
     Sequence(u32, Option<i64>),
     Snapshot,
     Waits(TxnSet),
-    /// What happened hung on an order that states keep only when asked: that of the ids of a row's holders, or
-    /// that in which SSI meets readers and writers.
+    /// Whom SSI doomed hung on the order in which it met readers or writers.
+    Contested,
+    /// A wait had to choose among several holders of a row, by the age of their transaction ids.
     Crowded,
     Pauses,
     /// Locks or writes were given up short of the end.

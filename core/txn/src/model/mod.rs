@@ -35,7 +35,9 @@ pub struct Group {
     pub ordered: Set<Table>,
     /// Whether to take it that it does in every table.
     pub keeps_order: bool,
-    /// Whether the order of transaction ids, and that of SSI's lists, can matter.
+    /// Whether the order of SSI's lists can matter.
+    pub contested: bool,
+    /// Whether the order of transaction ids can matter.
     pub crowded: bool,
 }
 

@@ -103,7 +103,10 @@ impl Machine<'_, '_> {
         if !tuples.is_empty() || self.world.host.has_rows(scan.table) {
             self.check_doomed()?;
         }
-        if self.group.crowded && !self.state.scanners.contains(&(scan.table, self.me)) {
+        if self.group.contested
+            && self.group.is_ordered(scan.table)
+            && !self.state.scanners.contains(&(scan.table, self.me))
+        {
             let at = self.state.scanners.partition_point(|(table, _)| *table <= scan.table);
             self.state.scanners.insert(at, (scan.table, self.me));
         }
@@ -131,7 +134,7 @@ impl Machine<'_, '_> {
                 && !is_placed
                 && writers.iter().filter(|(_, is_placed)| !is_placed).count() > 1
             {
-                self.log.push(Event::Crowded);
+                self.log.push(Event::Contested);
             }
             verdict?;
         }
@@ -202,7 +205,7 @@ impl Machine<'_, '_> {
         all.entry(writer_id).and_modify(|writer| {
             writer.doomed |= is_dangerous;
             writer.readers.push(reader_id);
-            if !self.group.crowded {
+            if !self.group.contested {
                 writer.readers.sort_unstable();
             }
         });
@@ -224,7 +227,8 @@ impl Machine<'_, '_> {
         let readers = all.get(&self.me).iter().flat_map(|me| &me.readers).copied().collect_vec();
         let pivots = readers.into_iter().filter(|reader| is_pivot(all, reader, &[])).collect_vec();
         // Dooming one can save the next, so then their order matters.
-        self.log.extend(pivots.iter().any(|pivot| !is_pivot(all, pivot, &pivots)).then_some(Event::Crowded));
+        self.log
+            .extend(pivots.iter().any(|pivot| !is_pivot(all, pivot, &pivots)).then_some(Event::Contested));
         for pivot in pivots {
             let is_doomed = is_pivot(all, &pivot, &[]);
             all.entry(pivot).and_modify(|pivot| pivot.doomed = is_doomed);

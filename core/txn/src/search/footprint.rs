@@ -30,6 +30,7 @@ struct Footprint {
     locks: Set<(Resource, LockMode)>,
     sequences: Set<u32>,
     crowded: bool,
+    contested: bool,
 }
 
 pub struct Footprints(Vec<Footprint>);
@@ -67,6 +68,7 @@ impl Footprints {
                 Event::Lock(resource, mode) => drop(footprint.locks.insert((resource, mode))),
                 Event::Sequence(sequence, _) => drop(footprint.sequences.insert(sequence)),
                 Event::Crowded => footprint.crowded = true,
+                Event::Contested => footprint.contested = true,
                 _ => {}
             }
         }
@@ -162,9 +164,11 @@ impl Footprints {
         }
         made.retain(|_, writers| writers.len() > 1);
         let (mut ordered, crowded) = (Set::default(), footprints().any(|footprint| footprint.crowded));
+        let contested = footprints().any(|footprint| footprint.contested);
+        let is_written = |table: &Table| footprints().any(|footprint| footprint.images.contains_key(table));
         for footprint in footprints() {
-            // SSI meets a table's writers in heap order.
-            ordered.extend(footprint.whole.iter().filter(|_| crowded));
+            // SSI meets a table's writers in heap order, and its readers in the order of their scans.
+            ordered.extend(footprint.whole.iter().filter(|table| contested && is_written(table)));
             for (&(table, filter), _) in footprint.filters.iter().filter(|(_, is_ordered)| **is_ordered) {
                 let Some(writers) = made.get(&table).filter(|_| !ordered.contains(&table)) else { continue };
                 world.budget.spend(writers.len())?;
@@ -175,7 +179,7 @@ impl Footprints {
             }
         }
 
-        Ok(Group { members: members.to_vec(), ordered, keeps_order: false, crowded })
+        Ok(Group { members: members.to_vec(), ordered, keeps_order: false, contested, crowded })
     }
 
     /// Whether a turn commutes with everything that the group's other members can do.

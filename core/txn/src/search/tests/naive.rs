@@ -62,6 +62,7 @@ pub fn runs(workload: &Workload, level: &Level, grain: Grain) -> Vec<Run> {
         members: (0..workload.members().len()).collect(),
         keeps_order: true,
         crowded: true,
+        contested: true,
         ..Group::default()
     };
     let mut open =
