@@ -39,6 +39,7 @@ pub(super) fn marker(id: SpaceId) -> String {
 ///
 /// The earlier schema stays, with its grants and whatever the user put in it.
 pub fn create(name: &Name, kind: &str, space: Space) -> Result<Rc<Stored>> {
+    shed_catalog_caches();
     let name = Name::given(name.as_str())?;
     let bytes = space.to_bytes(&budget())?;
     let schema = quote(name.as_str());
@@ -127,4 +128,17 @@ fn claim_space(table: Oid) -> bool {
         catalog::tie_to_extension(schema);
     }
     true
+}
+
+/// PostgreSQL keeps a cache entry for each lookup of a dropped table's OID or name, for as long as the connection
+/// lasts. Replacing spaces would make them pile up.
+fn shed_catalog_caches() {
+    static MADE: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
+    unsafe extern "C-unwind" {
+        fn ResetCatalogCaches();
+    }
+    if MADE.fetch_add(1, std::sync::atomic::Ordering::Relaxed).is_multiple_of(128) {
+        // SAFETY: an invalidation can do the same at any moment. Entries that are in use stay until released.
+        unsafe { pgrx::pg_sys::ffi::pg_guard_ffi_boundary(|| ResetCatalogCaches()) };
+    }
 }
