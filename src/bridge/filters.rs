@@ -15,9 +15,10 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::Bridge;
 use super::constraints::{Constraint, holds};
 use super::images::{bytes_of, plain};
-use super::recover::{Caught, allocating_in, catch, undone};
+use super::recover::{Caught, catch, undone};
 use super::tables::Table;
 use crate::limits::budget;
+use crate::memory::{briefly, within};
 use crate::query::nodes;
 
 /// Rows between two looks for a cancel.
@@ -70,7 +71,8 @@ impl Bridge {
         }
         let entry = Entry {
             table: table.clone(),
-            test: allocating_in(self.memory, make),
+            // SAFETY: the context lives as long as the bridge.
+            test: unsafe { within(self.memory, make) },
             matches: RefCell::default(),
             tested: Cell::new(0),
         };
@@ -110,7 +112,7 @@ impl Bridge {
         key: &[Option<Datum>],
     ) -> Filter {
         // SAFETY: each value is of its part's type, and the copies live as long as the bridge.
-        self.briefly(|| unsafe {
+        briefly(|| unsafe {
             let parts = || constraint.parts.iter().map(|part| part.layout).zip(key);
             let values: Vec<_> =
                 parts().map(|(layout, value)| (layout, value.map(|value| plain(value, layout)))).collect();

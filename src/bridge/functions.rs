@@ -197,7 +197,6 @@ fn uuid(run: &Run) -> pgrx::Uuid {
 }
 
 unsafe fn set_config(run: &Run, arguments: &[Option<Datum>]) -> Option<Datum> {
-    use pg_sys::{GucAction::GUC_ACTION_LOCAL, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
     // SAFETY: the arguments are two texts and a Boolean. The statement's rollback restores the setting.
     unsafe {
         let text = |at: usize| arguments[at].and_then(|value| Text::from_datum(value, false));
@@ -208,17 +207,7 @@ unsafe fn set_config(run: &Run, arguments: &[Option<Datum>]) -> Option<Datum> {
             arguments[2].is_some_and(|local| local.value() & 1 == 1),
         ));
         let value = text(1).unwrap_or_default();
-        let (c_name, c_value) = (text::to_server(&name), text::to_server(&value));
-        pg_sys::set_config_option(
-            c_name.as_ptr(),
-            c_value.as_ptr(),
-            PGC_USERSET,
-            PGC_S_SESSION,
-            GUC_ACTION_LOCAL,
-            true,
-            0,
-            false,
-        );
+        crate::settings::set_local(&text::to_server(&name), &text::to_server(&value));
         run.local.borrow_mut().is_lasting = true;
         value.into_datum()
     }

@@ -12,9 +12,9 @@ use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData, Oid, ScanOptions
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::Bridge;
-use super::recover::allocating_in;
 use super::tables::{Layout, Table, columns};
 use crate::limits::budget;
+use crate::memory::briefly;
 
 /// Written images, and the numbers of written versions, start here.
 const WRITTEN: u32 = 1 << 31;
@@ -197,7 +197,7 @@ impl Bridge {
 
     /// The image of a written row.
     pub(super) fn intern(&self, table: &Table, row: &[Option<Datum>]) -> Image {
-        let words = self.briefly(|| {
+        let words = briefly(|| {
             // SAFETY: the row has a value or none for each attribute, of its type.
             unsafe {
                 let present = row
@@ -221,23 +221,6 @@ impl Bridge {
         image
     }
 
-    /// Runs `work` in a memory context that is freed straight after.
-    pub fn briefly<T>(&self, work: impl FnOnce() -> T) -> T {
-        // SAFETY: the context is a child of the bridge's, so an error does not leak it for long.
-        unsafe {
-            let memory = pg_sys::AllocSetContextCreateInternal(
-                self.memory,
-                c"detprov row".as_ptr(),
-                pg_sys::ALLOCSET_SMALL_MINSIZE as usize,
-                pg_sys::ALLOCSET_SMALL_INITSIZE as usize,
-                pg_sys::ALLOCSET_SMALL_MAXSIZE as usize,
-            );
-            let result = allocating_in(memory, work);
-            pg_sys::MemoryContextDelete(memory);
-            result
-        }
-    }
-
     pub(super) fn canonical_image(&self, image: Image) -> Image {
         if let Some(known) =
             self.images.canonical.borrow().get(&image).or((!is_initial(image)).then_some(&image))
@@ -254,7 +237,7 @@ impl Bridge {
     pub(super) fn differences(&self, a: Image, b: Image) -> Vec<i32> {
         let table = self.table_with(a);
         let (a, b) = (self.values(&table, a), self.values(&table, b));
-        self.briefly(|| {
+        briefly(|| {
             let differs = |at: usize| {
                 let layout = table.attributes[at].layout;
                 // SAFETY: both are values of that attribute.

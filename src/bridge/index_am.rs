@@ -15,14 +15,10 @@ use super::heap_am::reach;
 use super::run::Run;
 use super::scans;
 use super::tables::Table;
-use crate::error::pack_sqlstate;
+use crate::error::{errcode, errfinish, errmsg, errstart, pack_sqlstate};
 
 unsafe extern "C-unwind" {
-    fn errstart(level: c_int, domain: *const c_char) -> bool;
-    fn errcode(code: c_int) -> c_int;
-    fn errmsg(format: *const c_char, ...) -> c_int;
     fn errtableconstraint(table: Relation, name: *const c_char) -> c_int;
-    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
 
 /// An index's routine, with the model behind all that a statement can reach.

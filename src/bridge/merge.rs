@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use super::recover::{catch, undone};
 use super::tables::{Table, columns};
 use super::{Bridge, guard};
+use crate::memory::briefly;
 use crate::query::nodes;
 
 /// `attgenerated` of a column that is stored, and of one that is computed when it is read.
@@ -109,7 +110,7 @@ impl Bridge {
             names.iter().map(|name| place(name).expect("a child has its parent's columns")).collect();
         let (mut images, mut chosen) = (images.peekable(), Vec::new());
         while images.peek().is_some() {
-            self.briefly(|| {
+            briefly(|| {
                 images.by_ref().take(256).try_for_each(|image| {
                     let mut row = self.values(&table, image);
                     self.generate(&table, image, VIRTUAL, &mut row).map_err(|code| {

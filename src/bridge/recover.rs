@@ -91,9 +91,3 @@ pub unsafe fn catch(work: impl FnOnce()) -> Result<(), Caught> {
         Err(Caught { code, error, raiser: from_server_cstr(data.funcname) })
     }
 }
-
-/// Runs `work` with another current memory context.
-pub fn allocating_in<T>(memory: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
-    // SAFETY: the bridge's contexts outlive its calls. After an error, the abort picks a context of its own.
-    unsafe { pgrx::PgMemoryContexts::For(memory).switch_to(|_| work()) }
-}

@@ -11,6 +11,7 @@ use pgrx::{FromDatum, PgTupleDesc, pg_guard};
 
 use super::run::{Phase, Run};
 use crate::limits::budget;
+use crate::memory::{briefly, within};
 use crate::spaces::Column;
 use crate::text::{self, Text};
 
@@ -138,7 +139,7 @@ impl<'c, 'r> Collector<'c, 'r> {
             let (columns, json) = self.shape.as_ref().expect("the executor describes its rows first");
             let values = values_in(slot);
             let (row, pairs) = values.split_at(columns.len());
-            let json = bridge.briefly(|| json.of(row));
+            let json = briefly(|| json.of(row));
             if run.phase.get() == Phase::Lineage {
                 let modelled = pairs.iter().tuples().filter_map(|(table, tid)| {
                     bridge.tables.get(((*table)?.value() as u32).into())?;
@@ -192,7 +193,7 @@ unsafe extern "C-unwind" fn start(
             ..Column::new(text::from_server_cstr(it.attname.data.as_ptr()), it.atttypid)
         };
         let columns = PgTupleDesc::from_pg_unchecked(description).iter().map(column).collect_vec();
-        let json = super::recover::allocating_in(collector.memory, || Json::new(&columns));
+        let json = within(collector.memory, || Json::new(&columns));
         collector.shape = Some((columns, json));
     }
 }

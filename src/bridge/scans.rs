@@ -13,6 +13,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlanState, ScanState, TupleTableSlo
 use super::guard;
 use super::run::Run;
 use super::tables::{Table, columns, members};
+use crate::memory::briefly;
 use crate::query::nodes::{self, cast, items};
 
 /// The scan node that fills a slot.
@@ -62,7 +63,7 @@ pub unsafe fn describe(run: &Run, table: &Rc<Table>, node: Option<*mut ScanState
         indexed: false,
     };
     // SAFETY: the module's contract.
-    run.bridge.briefly(|| unsafe {
+    briefly(|| unsafe {
         let Some(node) = node.map(|node| &mut (*node).ps) else {
             return (scan(run.bridge.condition_filter(table, null_mut()), Columns::MAX, true), false);
         };
@@ -175,7 +176,7 @@ unsafe fn target(run: &Run, table: Oid) -> Option<(*mut pg_sys::EState, *mut pg_
 /// The columns that the running update of a table sets.
 pub unsafe fn assigned(run: &Run, table: Oid) -> Columns {
     // SAFETY: the module's contract.
-    run.bridge.briefly(|| unsafe {
+    briefly(|| unsafe {
         target(run, table).map_or(Columns::MAX, |(estate, target)| {
             columns(members(pg_sys::ExecGetUpdatedCols(target, estate)))
         })

@@ -1,15 +1,17 @@
 //! Entering and leaving a simulation, so that the backend is afterwards exactly as it was.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_int};
+use std::ffi::c_int;
 use std::ptr::{null, null_mut};
 
 use detprov_algebra::{Error, ErrorKind, Result};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::recover::{allocating_in, undone};
+use super::recover::undone;
 use super::{Bridge, hooks};
+use crate::memory::{child_of, within};
 use crate::query::nodes;
+use crate::settings;
 use crate::spaces::{self, catalog};
 
 thread_local! {
@@ -31,17 +33,11 @@ impl Bridge {
         }));
         // SAFETY: the contexts are children of the caller's, so an error frees them too.
         unsafe {
-            let memory = pg_sys::AllocSetContextCreateInternal(
-                pg_sys::CurrentMemoryContext,
-                c"detprov bridge".as_ptr(),
-                pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
-                pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
-                pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
-            );
+            let memory = child_of(pg_sys::CurrentMemoryContext);
             Self {
                 memory,
                 owner: pg_sys::CurrentResourceOwner,
-                estate: allocating_in(memory, || pg_sys::CreateExecutorState()),
+                estate: within(memory, || pg_sys::CreateExecutorState()),
                 snapshot: Cell::new(null_mut()),
                 sources: Cell::new([null_mut(); 2]),
                 is_simulating: Cell::new(false),
@@ -75,29 +71,12 @@ impl Bridge {
         undone(|| {
             settle_deferred_checks()?;
             // A plan that changed between two runs of a statement would ask different things.
-            set(c"plan_cache_mode", c"force_custom_plan");
-            set(c"jit", c"off");
+            settings::set_local(c"plan_cache_mode", c"force_custom_plan");
+            settings::set_local(c"jit", c"off");
             let _simulation = Simulation::begin(self);
             work()
         })
     }
-}
-
-fn set(name: &CStr, value: &CStr) {
-    use pg_sys::{GucAction::GUC_ACTION_LOCAL, GucContext::PGC_USERSET, GucSource::PGC_S_SESSION};
-    // SAFETY: both are C strings. The subtransaction's rollback restores the setting.
-    unsafe {
-        pg_sys::set_config_option(
-            name.as_ptr(),
-            value.as_ptr(),
-            PGC_USERSET,
-            PGC_S_SESSION,
-            GUC_ACTION_LOCAL,
-            true,
-            0,
-            false,
-        )
-    };
 }
 
 /// Runs the checks that the caller has deferred, and gives each constraint its declared timing again. A

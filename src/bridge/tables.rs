@@ -13,8 +13,8 @@ use pgrx::{PgTupleDesc, pg_sys::ffi::pg_guard_ffi_boundary};
 
 use super::constraints::Constraint;
 use super::images::Heap;
-use super::recover::allocating_in;
 use super::{Bridge, guard, heap_am, index_am};
+use crate::memory::within;
 use crate::query::nodes;
 use crate::spaces::catalog;
 use crate::text::from_server_cstr;
@@ -268,7 +268,7 @@ impl Bridge {
         // SAFETY: the table is to stay open past this statement. An abort sets the owner anew.
         let table = unsafe {
             let owner = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.owner);
-            let table = allocating_in(self.memory, || self.open_table(oid));
+            let table = within(self.memory, || self.open_table(oid));
             pg_sys::CurrentResourceOwner = owner;
             Rc::new(table?)
         };

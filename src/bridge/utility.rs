@@ -60,10 +60,10 @@ pub unsafe fn check(statement: *mut Node) -> Result<()> {
 
 /// Only an application's own settings can be changed, and only for the transaction.
 pub fn check_setting(name: &str, is_local: bool) -> Result<()> {
+    let c_name = crate::text::to_server(name);
     // SAFETY: a lookup by name. A setting that no library defines has this flag, or does not exist yet.
-    let flags = unsafe { pg_sys::GetConfigOptionFlags(crate::text::to_server(name).as_ptr(), true) } as u32;
-    let exists =
-        unsafe { !pg_sys::GetConfigOption(crate::text::to_server(name).as_ptr(), true, false).is_null() };
+    let flags = unsafe { pg_sys::GetConfigOptionFlags(c_name.as_ptr(), true) } as u32;
+    let exists = unsafe { !pg_sys::GetConfigOption(c_name.as_ptr(), true, false).is_null() };
     if is_local && name.contains('.') && (!exists || flags & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0) {
         return Ok(());
     }

@@ -19,8 +19,8 @@ use pgrx::{GucContext, GucFlags, GucRegistry, pg_sys};
 
 pub use lineage::lineage_query;
 
+use crate::memory::Scratch;
 use crate::spaces::Stored;
-use pg::value::Scratch;
 
 /// Registers the settings.
 pub fn define_settings() {

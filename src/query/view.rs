@@ -7,9 +7,10 @@ use rustc_hash::FxBuildHasher;
 
 use super::catalog::{copies_column, copies_table};
 use super::eval::{Answer, FIRST_FRESH, Row};
-use super::pg::value::{Scratch, Value};
+use super::pg::value::Value;
 use crate::error::OrRaise;
 use crate::limits::budget;
+use crate::memory::Scratch;
 use crate::spaces::{self, Column, Copies, Relation, Stored, required};
 use crate::text::Text;
 use crate::types::{SqlKprov, SqlSupport};

@@ -5,6 +5,7 @@ use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Datum, ItemPointerData, Oid};
 
 use super::catalog;
+use crate::memory::{child_of, within};
 use crate::text;
 use crate::types::Varlena;
 
@@ -77,20 +78,10 @@ impl TableWriter {
         let layouts = table.tuple_desc().iter().map(|column| (column.attlen, column.attbyval)).collect();
         // SAFETY: the table stays open, and the contexts live until `drop` or the transaction's end.
         unsafe {
-            let child = |parent| {
-                let (first, most) = (pg_sys::ALLOCSET_DEFAULT_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
-                pg_sys::AllocSetContextCreateInternal(
-                    parent,
-                    c"detprov writer".as_ptr(),
-                    0,
-                    first as _,
-                    most as _,
-                )
-            };
-            let memory = child(pg_sys::CurTransactionContext);
+            let memory = child_of(pg_sys::CurTransactionContext);
             let bulk = within(memory, || pg_sys::GetBulkInsertState());
             let (row, command) = (Row::new(table.rd_att), pg_sys::GetCurrentCommandId(true));
-            Self { table, row, layouts, inputs: Vec::new(), bulk, command, memory, scratch: child(memory) }
+            Self { table, row, layouts, inputs: Vec::new(), bulk, command, memory, scratch: child_of(memory) }
         }
     }
 
@@ -221,19 +212,5 @@ impl Drop for TableWriter {
                 pg_sys::MemoryContextDelete(self.memory);
             }
         }
-    }
-}
-
-/// Runs `work` in a memory context. After an error, whoever catches it sets the context.
-///
-/// # Safety
-/// `context` is alive.
-unsafe fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let previous = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, context);
-        let result = work();
-        pg_sys::CurrentMemoryContext = previous;
-        result
     }
 }

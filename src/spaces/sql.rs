@@ -4,11 +4,11 @@ use std::ffi::c_char;
 use std::ptr::null;
 
 use detprov_algebra::Result;
+use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{IntoDatum, PgMemoryContexts};
 
 use super::heap::Row;
-use crate::text;
+use crate::{memory, settings, text};
 
 /// Rows that a cursor gives at a time.
 const BATCH: i64 = 1000;
@@ -35,30 +35,20 @@ pub(super) fn execute(sql: &str, parameters: &[(Oid, Option<Datum>)]) {
     let mut values: Vec<Datum> = parameters.iter().map(|(_, value)| value.unwrap_or(0.into())).collect();
     let flag = |(_, value): &(Oid, Option<Datum>)| if value.is_some() { b' ' } else { b'n' } as c_char;
     let nulls: Vec<c_char> = parameters.iter().map(flag).collect();
-    // SAFETY: the three arrays are equally long. After an error, the abort ends SPI and restores the setting.
-    unsafe {
-        let level = pg_sys::NewGUCNestLevel();
-        pg_sys::set_config_option(
-            c"search_path".as_ptr(),
-            c"pg_catalog, pg_temp".as_ptr(),
-            pg_sys::GucContext::PGC_USERSET,
-            pg_sys::GucSource::PGC_S_SESSION,
-            pg_sys::GucAction::GUC_ACTION_SAVE,
-            true,
-            0,
-            false,
-        );
-        pg_sys::SPI_connect();
-        let (count, types, values) = (types.len() as i32, types.as_mut_ptr(), values.as_mut_ptr());
-        let status = if count == 0 {
-            pg_sys::SPI_execute(sql.as_ptr(), false, 0)
-        } else {
-            pg_sys::SPI_execute_with_args(sql.as_ptr(), count, types, values, nulls.as_ptr(), false, 0)
-        };
-        assert!(status > 0, "SPI refused a statement of the store with {status}");
-        pg_sys::SPI_finish();
-        pg_sys::AtEOXact_GUC(true, level);
-    }
+    settings::with(c"search_path", c"pg_catalog, pg_temp", || {
+        // SAFETY: the three arrays are equally long. After an error, the abort ends SPI.
+        unsafe {
+            pg_sys::SPI_connect();
+            let (count, types, values) = (types.len() as i32, types.as_mut_ptr(), values.as_mut_ptr());
+            let status = if count == 0 {
+                pg_sys::SPI_execute(sql.as_ptr(), false, 0)
+            } else {
+                pg_sys::SPI_execute_with_args(sql.as_ptr(), count, types, values, nulls.as_ptr(), false, 0)
+            };
+            assert!(status > 0, "SPI refused a statement of the store with {status}");
+            pg_sys::SPI_finish();
+        }
+    });
 }
 
 /// Streams the rows of a query, run as the caller would run it. What `visit` allocates in PostgreSQL's memory
@@ -86,7 +76,7 @@ pub fn for_each_row(sql: &str, mut visit: impl FnMut(&[Option<Datum>]) -> Result
             let batch = pg_sys::SPI_tuptable;
             count = pg_sys::SPI_processed as usize;
             let mut row = Row::new((*batch).tupdesc);
-            result = PgMemoryContexts::For((*batch).tuptabcxt).switch_to(|_| {
+            result = memory::within((*batch).tuptabcxt, || {
                 (0..count).try_for_each(|at| {
                     pgrx::check_for_interrupts!();
                     visit(row.read(*(*batch).vals.add(at)))

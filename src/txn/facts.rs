@@ -90,22 +90,19 @@ impl Facts<'_> {
         self.budget.spend(16)?;
         self.place += 1;
         let text = |text: Option<&str>| Text::from(text?).into_datum();
-        // SAFETY: the row is in the table when the context goes.
-        unsafe {
-            pgrx::PgMemoryContexts::new("detprov fact").switch_to(|_| {
-                self.table.push(&[
-                    text(Some(kind)),
-                    self.place.into_datum(),
-                    text(Some(fact.subject)),
-                    fact.step.map(|step| step as i32).into_datum(),
-                    text(fact.tag),
-                    text(fact.detail),
-                    fact.value.map(Jsonb).into_datum(),
-                    SqlSupport(support).into_datum(),
-                    fact.kprov.map(SqlKprov).into_datum(),
-                ])
-            })
-        }
+        crate::memory::briefly(|| {
+            self.table.push(&[
+                text(Some(kind)),
+                self.place.into_datum(),
+                text(Some(fact.subject)),
+                fact.step.map(|step| step as i32).into_datum(),
+                text(fact.tag),
+                text(fact.detail),
+                fact.value.map(Jsonb).into_datum(),
+                SqlSupport(support).into_datum(),
+                fact.kprov.map(SqlKprov).into_datum(),
+            ])
+        })
     }
 
     fn fates(&mut self, index: u32, part: &Part, txn: Txn, subject: &str) -> Result<()> {

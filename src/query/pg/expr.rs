@@ -8,7 +8,8 @@ use std::ptr::null_mut;
 use indexmap::IndexSet;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query};
 
-use super::value::{Layout, Scratch, Value};
+use super::value::{Layout, Value};
+use crate::memory::Scratch;
 use crate::query::nodes::{self, Type, cast};
 
 /// A column of some intermediate result. Its number is unique in the whole query.

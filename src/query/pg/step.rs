@@ -9,7 +9,8 @@ use pgrx::pg_sys::{self, Datum, Node, NodeTag, Query};
 use rustc_hash::FxHashMap;
 
 use super::expr::{Column, Expr, SortKey, Subquery, array_agg};
-use super::value::{Layout, Scratch, Value};
+use super::value::{Layout, Value};
+use crate::memory::Scratch;
 use crate::query::nodes::{self, Type};
 
 const ROW_NUMBER: Type = Type::plain(pg_sys::INT4OID);
