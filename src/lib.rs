@@ -11,6 +11,7 @@ mod custom;
 mod datalog;
 mod error;
 mod explain;
+mod idle;
 mod limits;
 mod memory;
 mod query;

@@ -2,17 +2,25 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use detprov_algebra::{Budget, Error, ErrorKind, Monitor, Result};
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+use crate::idle;
+
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
 static PROGRESS_MS: GucSetting<i32> = GucSetting::<i32>::new(5000);
 
+/// Bytes that take too long to free in one go.
+const LARGE: usize = 16 << 20;
+
+/// Bytes that Rust code holds in this backend, which has one thread.
+static HELD: AtomicIsize = AtomicIsize::new(0);
+
 thread_local! {
-    /// Bytes that Rust code holds in this backend.
-    static HELD: Cell<isize> = const { Cell::new(0) };
     /// The statement that last reported progress, by its start time, and when it did.
     static REPORTED: Cell<Option<(i64, Instant)>> = const { Cell::new(None) };
 }
@@ -46,15 +54,27 @@ pub fn budget() -> Budget<'static> {
     Budget::new(&Backend)
 }
 
+/// Answers a cancel, and frees what has been put off.
+fn catch_up() {
+    pgrx::check_for_interrupts!();
+    while idle::free_some() {
+        pgrx::check_for_interrupts!();
+    }
+}
+
 struct Backend;
 
 impl Monitor for Backend {
     fn poll(&self, extra: usize) -> Result<()> {
-        pgrx::check_for_interrupts!();
+        catch_up();
+        if held() > LARGE {
+            idle::put_off_freeing();
+        }
         let limit_kb = MAX_MEMORY_KB.get().unsigned_abs() as usize;
-        let fits = || HELD.get().max(0).unsigned_abs().saturating_add(extra) / 1024 <= limit_kb;
+        let fits = || held().saturating_add(extra) / 1024 <= limit_kb;
         if !fits() {
             crate::spaces::forget_all();
+            catch_up();
         }
         if fits() {
             return Ok(());
@@ -87,7 +107,11 @@ struct Counting;
 static ALLOCATOR: Counting = Counting;
 
 fn count(bytes: isize) {
-    HELD.set(HELD.get().wrapping_add(bytes));
+    HELD.store(HELD.load(Relaxed).wrapping_add(bytes), Relaxed);
+}
+
+fn held() -> usize {
+    HELD.load(Relaxed).max(0).unsigned_abs()
 }
 
 // SAFETY: every call goes to the system's allocator unchanged.

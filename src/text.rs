@@ -20,7 +20,9 @@ pub fn is_unicode() -> bool {
 /// Converts bytes in the database's encoding.
 pub fn from_server(bytes: &[u8]) -> String {
     if bytes.is_ascii() || is_unicode() {
-        return String::from_utf8_lossy(bytes).into_owned();
+        // The strict check is many times faster.
+        return str::from_utf8(bytes)
+            .map_or_else(|_| String::from_utf8_lossy(bytes).into_owned(), str::to_owned);
     }
     // SAFETY: the length is the slice's own.
     let converted = convert(bytes, |start, len| unsafe { pg_sys::pg_server_to_any(start, len, UTF8) });
@@ -39,7 +41,9 @@ pub unsafe fn from_server_cstr(text: *const c_char) -> String {
 /// Converts to the database's encoding. A character that it lacks is PostgreSQL's error 22P05.
 pub fn to_server(text: &str) -> CString {
     let mut bytes = text.as_bytes().to_vec();
-    bytes.retain(|&byte| byte != 0);
+    if bytes.contains(&0) {
+        bytes.retain(|&byte| byte != 0);
+    }
     if !bytes.is_ascii() && !is_unicode() {
         // SAFETY: the length is the slice's own.
         bytes = convert(&bytes, |start, len| unsafe { pg_sys::pg_any_to_server(start, len, UTF8) });

@@ -5,11 +5,10 @@ use std::ops::Range;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
-use detprov_algebra::Result;
+use detprov_algebra::{Interner, Result};
 use detprov_txn::host::{Columns, Image, SqlState, Version};
-use indexmap::IndexSet;
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData, Oid, ScanOptions};
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxHashMap;
 
 use super::Bridge;
 use super::tables::{Layout, Table, columns};
@@ -74,8 +73,8 @@ pub struct Images {
     /// The loaded tables, by their first images.
     heaps: RefCell<Vec<(u32, Rc<Table>)>>,
     /// With nothing toasted, so that equal rows have equal bytes.
-    written: RefCell<IndexSet<Written, FxBuildHasher>>,
-    versions: RefCell<IndexSet<Version, FxBuildHasher>>,
+    written: RefCell<Interner<Written>>,
+    versions: RefCell<Interner<Version>>,
     canonical: RefCell<FxHashMap<Image, Image>>,
     changed: RefCell<FxHashMap<(Image, Image), Columns>>,
     pub merged: RefCell<FxHashMap<(Image, Image, Columns), Merged>>,

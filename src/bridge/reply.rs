@@ -127,7 +127,12 @@ impl<'c, 'r> Collector<'c, 'r> {
             rows.push(ResultRow { json, copies, derivations });
         }
         let order = self.order.iter().map(|&index| place[index as usize]).collect();
-        Success { reply: Reply { tag, rows }, order, first_row: self.first_row, ..Success::default() }
+        Success {
+            reply: Reply { tag, rows: rows.into() },
+            order,
+            first_row: self.first_row,
+            ..Success::default()
+        }
     }
 
     unsafe fn take(&mut self, slot: *mut TupleTableSlot) {

@@ -1,6 +1,6 @@
 //! `detprov.create_view`: a query's rows, stored as a relation of the space.
 
-use detprov_algebra::{Budget, Error, ErrorKind, Kprov, Monomial, Result, Space, Support, Term, Token};
+use detprov_algebra::{Budget, Bulk, Error, ErrorKind, Kprov, Monomial, Result, Space, Support, Term, Token};
 use indexmap::{IndexMap, IndexSet};
 use pgrx::{pg_extern, pg_sys};
 use rustc_hash::FxBuildHasher;
@@ -16,7 +16,7 @@ use crate::text::Text;
 use crate::types::{SqlKprov, SqlSupport};
 
 /// The rows of each distinct tuple, which no longer hold its values.
-type Tuples = IndexMap<Vec<Value>, Vec<Row>, FxBuildHasher>;
+type Tuples = Bulk<IndexMap<Vec<Value>, Vec<Row>, FxBuildHasher>>;
 
 #[pg_extern(sql = false)]
 fn create_view(space: Option<Text>, name: Option<Text>, query: Option<Text>, provenance: Option<bool>) {
@@ -46,6 +46,8 @@ fn create(stored: &Stored, name: &str, query: &str, provenance: bool) -> Result<
     };
     let Answer { rows, fresh } = super::answer(stored, query, provenance, describe, &budget)?;
     let mut tuples = Tuples::default();
+    budget.reserve(rows.rows.len() * size_of::<[Vec<Value>; 3]>())?;
+    tuples.reserve(rows.rows.len());
     for mut row in rows.rows {
         budget.spend(1 + row.values.len())?;
         tuples.entry(std::mem::take(&mut row.values)).or_default().push(row);
@@ -65,7 +67,7 @@ fn create(stored: &Stored, name: &str, query: &str, provenance: bool) -> Result<
         query: Some(query.to_owned()),
     };
     let mut writer = stored.create_relation_like(&view, &columns)?.distinct();
-    for (values, rows) in &tuples {
+    for (values, rows) in tuples.iter() {
         let kprov =
             Kprov::sum(&stored.space, rows.iter().filter_map(|row| row.kprov.as_deref().cloned()), &budget)?;
         writer.push(&values.iter().map(Value::datum).collect::<Vec<_>>(), &kprov)?;
@@ -182,7 +184,7 @@ fn list_copies(
     let annotations = [Column::support(), Column::kprov(), Column::new(copies_column(view), pg_sys::INT8OID)];
     let mut writer =
         stored.create_side_table(&copies_table(&view.name), &own.chain(annotations).collect::<Vec<_>>())?;
-    for (values, rows) in tuples {
+    for (values, rows) in tuples.iter() {
         for row in rows {
             use pgrx::IntoDatum;
             budget.tick()?;

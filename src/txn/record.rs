@@ -163,7 +163,7 @@ impl Runs {
         };
         Self {
             lines: part.lines.iter().map(line).collect(),
-            runs: part.runs.clone(),
+            runs: part.runs.to_vec(),
             anomalies: (names.into_iter().collect(), of_leaf),
         }
     }

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 
-use detprov_algebra::{Result, Token};
+use detprov_algebra::{Interner, Result, Token};
 use detprov_txn::host::{Image, Version};
 use detprov_txn::{Enumeration, Txn, Workload};
-use indexmap::IndexSet;
 use itertools::Itertools;
 use pgrx::pg_sys::Oid;
 
@@ -20,10 +19,10 @@ use crate::spaces::{Stored, catalog};
 pub struct Tokens {
     /// By first image: each table, its initial rows, and the first one's token.
     initial: Vec<(Oid, Range<u32>, Token)>,
-    written: IndexSet<Version>,
+    written: Interner<Version>,
     first_written: Token,
     /// A step's row, and which copy of it.
-    results: IndexSet<(Txn, u32, Rc<str>, u64)>,
+    results: Interner<(Txn, u32, Rc<str>, u64)>,
     /// The name in the space of the relation for each sight, once it is made.
     pub relations: Vec<Option<String>>,
 }
@@ -42,7 +41,13 @@ impl Tokens {
         let mut written = sight::written(found);
         written.sort_by_key(|version| found.writers[version.origin as usize - 1]);
         let written = written.into_iter().collect();
-        Ok(Self { initial, written, first_written: next, results: IndexSet::new(), relations: Vec::new() })
+        Ok(Self {
+            initial,
+            written,
+            first_written: next,
+            results: Interner::default(),
+            relations: Vec::new(),
+        })
     }
 
     pub fn of(&self, version: Version) -> Token {
@@ -124,7 +129,7 @@ impl Tokens {
                 },
             )?;
         }
-        for (token, (txn, step, row, _)) in (self.first_result()..).zip(&self.results) {
+        for (token, (txn, step, row, _)) in (self.first_result()..).zip(self.results.iter()) {
             budget.tick()?;
             let name = &workload.transaction(*txn).name;
             writer.push(token, &format!("{name} step {step}"), row, Some(name))?;

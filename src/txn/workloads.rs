@@ -113,6 +113,7 @@ fn check_member(
     let after = after.into_iter().flatten().map(|earlier| required(earlier, "a name in after").0).collect();
     let member = Member::parse(&name, &script, mode(session), after).or_raise();
     for source in member.script.statements().filter(|source| !source.has_variables) {
+        pgrx::check_for_interrupts!();
         check_syntax(&source.sql).map_err(|error| member.blame_line(source.line, error)).or_raise();
     }
 }

@@ -58,7 +58,7 @@ fn support_members(support: SqlSupport) -> SetOfIterator<'static, Numeric> {
 fn conditioned(kprov: &Kprov, id: &Id) -> Result<Polynomial> {
     let space = &spaces::by_id(kprov.space())?.space;
     space.check_kprov(kprov)?;
-    Ok(kprov.at(&id.locate(space)?))
+    kprov.at(&id.locate(space)?, &budget())
 }
 
 #[pg_extern(sql = false)]

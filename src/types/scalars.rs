@@ -8,6 +8,7 @@ use num_traits::ToPrimitive;
 use pgrx::{FromDatum, IntoDatum, direct_function_call_as_datum, pg_sys};
 
 use super::datum::{argument, result};
+use crate::error::OrRaise;
 use crate::text;
 
 type Function = unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum;
@@ -95,6 +96,8 @@ impl FromDatum for Jsonb {
 
 impl IntoDatum for Jsonb {
     fn into_datum(self) -> Option<pg_sys::Datum> {
+        // The parser builds a tree, out of the allocator's sight, of about ten times the size of the text.
+        crate::limits::budget().reserve(self.0.len() * 10).or_raise();
         input(pg_sys::jsonb_in, &self.0)
     }
 

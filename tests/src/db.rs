@@ -143,11 +143,15 @@ impl Db {
 
     /// A figure of the backend's from `/proc`, such as `RssAnon` (its own memory) or `VmHWM` (its peak).
     pub fn memory_kb(&mut self, field: &str) -> u64 {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", self.one("SELECT pg_backend_pid()"))).unwrap();
-        let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
-        value.expect("Linux reports the field").parse().unwrap()
+        memory_kb(&self.one("SELECT pg_backend_pid()"), field)
     }
+}
+
+/// A figure of a process's memory, by its name in `/proc`.
+pub fn memory_kb(pid: &str, field: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+    value.expect("Linux reports the field").parse().unwrap()
 }
 
 impl Drop for Db {

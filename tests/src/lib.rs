@@ -8,5 +8,5 @@ pub mod reference;
 pub mod samples;
 pub mod server;
 
-pub use db::Db;
+pub use db::{Db, memory_kb};
 pub use server::Server;

@@ -1,5 +1,6 @@
 //! The page of `detprov.report`, in Chromium.
 
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use detprov_tests::Db;
@@ -23,14 +24,12 @@ fn in_browser(db: &mut Db, space: &str, probe: &str) -> Value {
     std::fs::create_dir_all(&folder).unwrap();
     let file = folder.join("report.html");
     std::fs::write(&file, page.replacen("</head>", &format!("{watch}</head>"), 1) + &report).unwrap();
+    // Chromium does not start as root with its sandbox.
+    let is_root = file.metadata().unwrap().uid() == 0;
     let output = Command::new("chromium")
-        .args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--disable-background-networking",
-            "--no-first-run",
-        ])
+        .args(["--headless", "--disable-gpu", "--no-first-run"])
+        .args(["--disable-background-networking", "--disable-component-update", "--disable-sync"])
+        .args(is_root.then_some("--no-sandbox"))
         .args(["--virtual-time-budget=2000", "--dump-dom", &format!("--user-data-dir={}", folder.display())])
         .arg(&file)
         .output()

@@ -11,7 +11,7 @@ use roaring::RoaringBitmap;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use crate::{Budget, Component, Error, ErrorKind, Result, Space, SpaceId, Support, Target};
+use crate::{Budget, Bulk, Component, Error, ErrorKind, Result, Space, SpaceId, Support, Target};
 
 /// The blocks on which the members differ are joined if that takes at most this many leaves. The carrier is then
 /// exactly the members' union; otherwise it also has their mixtures, block by block.
@@ -47,6 +47,9 @@ struct Part {
 /// The layers of a determination, each as a set of commitments.
 type Path = Vec<BTreeSet<String>>;
 
+/// The numbers of the facts that hold in a determination, and its path.
+type Outcome = (Vec<usize>, Path);
+
 /// Supports, each with the number of its fact or its member.
 type Numbered<'a> = Vec<(usize, &'a Support)>;
 
@@ -56,7 +59,7 @@ type Block<'a> = Vec<(Vec<u32>, Numbered<'a>)>;
 /// A block's leaves, and where each member's are among them.
 struct Merged {
     /// Each leaf's path, and the member that it is from.
-    paths: Vec<(Path, usize)>,
+    paths: Bulk<Vec<(Path, usize)>>,
     parts: Vec<Part>,
 }
 
@@ -189,7 +192,7 @@ fn merge(members: &[&Member], block: &Block, budget: &Budget) -> Result<Merged> 
         .collect::<Result<_>>()?;
     let ambiguous: FxHashSet<_> =
         outcomes.iter().flat_map(|outcomes| outcomes.iter().map(|(facts, _)| facts).duplicates()).collect();
-    let mut leaves = IndexMap::new();
+    let (mut leaves, mut paths) = (FxHashMap::default(), Bulk::<Vec<_>>::default());
     let mut parts = Vec::new();
     for (m, outcomes) in outcomes.iter().enumerate() {
         let sizes = block[m].0.iter().map(|&c| (c, members[m].space.components()[c as usize].len()));
@@ -200,12 +203,15 @@ fn merge(members: &[&Member], block: &Block, budget: &Budget) -> Result<Merged> 
             let key = (facts, (members[m].is_known_by_label || ambiguous.contains(facts)).then_some(path));
             let leaf =
                 leaves.entry((key, *repeats.entry(key).and_modify(|count| *count += 1).or_insert(0_u32)));
-            part.leaves.push(leaf.index() as u32);
-            leaf.or_insert_with(|| (path.clone(), m));
+            let number = leaf.or_insert_with(|| {
+                paths.push((path.clone(), m));
+                paths.len() as u32 - 1
+            });
+            part.leaves.push(*number);
         }
         parts.push(part);
     }
-    Ok(Merged { paths: leaves.into_values().collect(), parts })
+    Ok(Merged { paths, parts })
 }
 
 /// The facts and the path of each combination of some components' leaves.
@@ -214,7 +220,7 @@ fn outcomes(
     components: &[u32],
     facts: &[(usize, &Support)],
     budget: &Budget,
-) -> Result<Vec<(Vec<usize>, Path)>> {
+) -> Result<Bulk<Vec<Outcome>>> {
     let all = member.space.components();
     let count = components.iter().try_fold(1_u32, |count, &c| count.checked_mul(all[c as usize].len()));
     let count = count.ok_or_else(|| {
@@ -226,7 +232,7 @@ fn outcomes(
             ))
             .hint("Compare the spaces tuple by tuple with detprov.compare().")
     })?;
-    budget.reserve(count as usize * size_of::<(Vec<usize>, Path)>())?;
+    budget.reserve(count as usize * size_of::<Outcome>())?;
     let mut determination = vec![0; all.len()];
     let outcome = |mut number: u32| {
         budget.spend(16 + facts.len())?;
@@ -246,14 +252,18 @@ fn outcomes(
 }
 
 /// Makes the paths a trie's: one that equals or starts another ends with a commitment that names its member.
-fn told_apart(paths: Vec<(Path, usize)>, members: &[&Member], budget: &Budget) -> Result<Vec<Path>> {
+fn told_apart(
+    paths: Bulk<Vec<(Path, usize)>>,
+    members: &[&Member],
+    budget: &Budget,
+) -> Result<Bulk<Vec<Path>>> {
     let mut starting: FxHashMap<&[BTreeSet<String>], usize> = FxHashMap::default();
     for (path, _) in &paths {
         budget.spend(1 + path.len() * path.len())?;
         (0..=path.len()).for_each(|length| *starting.entry(&path[..length]).or_default() += 1);
     }
     let mut repeats = FxHashMap::default();
-    let mut result = Vec::new();
+    let mut result = Bulk::<Vec<_>>::default();
     for (path, member) in &paths {
         budget.spend(1 + path.len())?;
         let mut marked = path.clone();

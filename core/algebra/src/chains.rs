@@ -4,6 +4,8 @@ use std::hash::{BuildHasher, Hash};
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
+use crate::Bulk;
+
 const NONE: u32 = u32::MAX;
 
 /// Entries at which a map splits. Rehashing one table of millions would hold up a cancel.
@@ -12,14 +14,14 @@ const SHARDS: usize = 256;
 
 /// A hash map that, once large, rehashes a small part of itself at a time.
 #[derive(Clone, Debug)]
-pub struct Sharded<K, V> {
+pub struct Sharded<K: 'static, V: 'static> {
     small: FxHashMap<K, V>,
-    shards: Vec<FxHashMap<K, V>>,
+    shards: Bulk<Vec<FxHashMap<K, V>>>,
 }
 
 impl<K, V> Default for Sharded<K, V> {
     fn default() -> Self {
-        Self { small: FxHashMap::default(), shards: Vec::new() }
+        Self { small: FxHashMap::default(), shards: Bulk::default() }
     }
 }
 
@@ -31,14 +33,25 @@ impl<K: Hash + Eq, V> Sharded<K, V> {
 
     /// Sets the value of `key`, and returns the one that it had.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
+        self.map_for(&key).insert(key, value)
+    }
+
+    /// The value of `key`, which becomes `value` if it had none.
+    pub fn get_or_insert(&mut self, key: K, value: V) -> V
+    where
+        V: Copy,
+    {
+        *self.map_for(&key).entry(key).or_insert(value)
+    }
+
+    fn map_for(&mut self, key: &K) -> &mut FxHashMap<K, V> {
         if self.small.len() == SPLIT_AT {
             self.shards.resize_with(SHARDS, FxHashMap::default);
             for (key, value) in std::mem::take(&mut self.small) {
                 self.shards[shard(&key)].insert(key, value);
             }
         }
-        let map = if self.shards.is_empty() { &mut self.small } else { &mut self.shards[shard(&key)] };
-        map.insert(key, value)
+        if self.shards.is_empty() { &mut self.small } else { &mut self.shards[shard(key)] }
     }
 }
 

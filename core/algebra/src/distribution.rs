@@ -10,7 +10,7 @@ use roaring::RoaringBitmap;
 use rustc_hash::FxBuildHasher;
 
 use crate::balanced::Balanced;
-use crate::{Budget, DiagramBuilder, Error, ErrorKind, Fold, Result, Space, Support, Target};
+use crate::{Budget, Bulk, DiagramBuilder, Error, ErrorKind, Fold, Result, Space, Support, Target};
 
 /// Distinct values, each with where it is taken. The supports are disjoint, and none is empty.
 pub type Cases<T> = Vec<(T, Support)>;
@@ -69,7 +69,7 @@ struct Layer {
     /// The sets of leaves that add the same to the result.
     classes: Vec<RoaringBitmap>,
     /// For each state after the layer: the states before it that lead there, each with its class.
-    sources: Vec<Vec<(u32, u32)>>,
+    sources: Bulk<Vec<Vec<(u32, u32)>>>,
 }
 
 impl Places {
@@ -166,7 +166,8 @@ impl Folder<'_> {
     ) -> Result<Distribution<T>> {
         let (mut states, mut layers) = (vec![start], Vec::new());
         for (component, cases) in parts {
-            let (mut next, mut sources) = (IndexSet::<T, FxBuildHasher>::default(), Vec::<Vec<_>>::new());
+            let (mut next, mut sources) =
+                (IndexSet::<T, FxBuildHasher>::default(), Bulk::<Vec<Vec<_>>>::default());
             for (state, before) in (0..).zip(&states) {
                 for (class, (value, _)) in (0..).zip(&cases) {
                     self.budget.tick()?;

@@ -8,6 +8,7 @@
 pub mod analysis;
 mod balanced;
 mod budget;
+pub mod bulk;
 pub mod carrier;
 mod chains;
 mod codec;
@@ -16,6 +17,7 @@ pub mod construct;
 mod count;
 pub mod distribution;
 mod error;
+mod interner;
 mod kprov;
 mod leaves;
 mod space;
@@ -23,10 +25,12 @@ mod support;
 mod text;
 
 pub use budget::{Budget, Monitor};
+pub use bulk::Bulk;
 pub use chains::Sharded;
 pub use codec::{Form, Reduction};
 pub use component::{Component, ComponentBuilder};
 pub use error::{Error, ErrorKind, Result};
+pub use interner::Interner;
 pub use kprov::{Kprov, KprovProduct, KprovSum, Monomial, Polynomial, Term, Token, Valuation};
 pub use leaves::Leaves;
 pub use space::{Members, Space, SpaceId};

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use detprov_algebra::{Error, Result};
+use detprov_algebra::{Bulk, Error, Result, Sharded};
 
 use crate::host::{Answer, Context, Request, SqlState, Statement, Storage, Version};
 use crate::script::Step;
@@ -42,9 +42,9 @@ type Opening = (Txn, Option<Rc<Step>>, Vec<Node>);
 
 #[derive(Default)]
 pub struct Conversations {
-    points: Vec<Point>,
-    children: Map<(Node, Answer), Node>,
-    roots: Map<Opening, Node>,
+    points: Bulk<Vec<Point>>,
+    children: Sharded<(Node, Answer), Node>,
+    roots: Sharded<Opening, Node>,
     /// Spares hashing a step's text each time.
     roots_by_place: Map<Place, Node>,
 }
@@ -57,7 +57,7 @@ impl Conversations {
         }
         let step = if let Unit::Step(_, step) = unit { Some(step.clone()) } else { None };
         let fresh = self.points.len() as Node;
-        let root = *self.roots.entry((txn, step.clone(), prelude.to_vec())).or_insert(fresh);
+        let root = self.roots.get_or_insert((txn, step.clone(), prelude.to_vec()), fresh);
         if root == fresh {
             self.points.push(Point {
                 source: Source::Root(step, prelude.to_vec()),
@@ -78,7 +78,7 @@ impl Conversations {
 
     fn child(&mut self, node: Node, answer: Answer) -> Node {
         let fresh = self.points.len() as Node;
-        let child = *self.children.entry((node, answer.clone())).or_insert(fresh);
+        let child = self.children.get_or_insert((node, answer.clone()), fresh);
         if child == fresh {
             let answers = self.answers(node) + 1;
             self.points.push(Point { source: Source::Reply(node, answer), answers, next: Next::Unknown });

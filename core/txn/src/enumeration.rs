@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use detprov_algebra::{Budget, Component, Error, ErrorKind, Result};
+use detprov_algebra::{Budget, Bulk, Component, Error, ErrorKind, Result};
 use roaring::RoaringBitmap;
 
 use crate::host::{Host, Image, Reply, Version};
@@ -57,16 +57,16 @@ pub struct Part {
     /// How many of those leaves were judged by their cycle alone, the serial orders being too many to try.
     pub presumed: usize,
     /// Everything that happens in any of the runs below.
-    pub lines: Vec<Line>,
+    pub lines: Bulk<Vec<Line>>,
     /// Each leaf's first run, by index into the lines.
-    pub runs: Vec<Vec<u32>>,
+    pub runs: Bulk<Vec<Vec<u32>>>,
 }
 
 /// Every determination of a workload.
 #[derive(Debug)]
 pub struct Enumeration {
     /// The independent components, in the order of their first names.
-    pub parts: Vec<Part>,
+    pub parts: Bulk<Vec<Part>>,
     /// The replies by number, each with the order in which its rows were sent.
     pub replies: Vec<(Reply, Vec<u32>)>,
     /// The transaction that wrote each origin of a version, from origin 1 on.
@@ -85,7 +85,7 @@ pub fn enumerate(
     let levels = levels(workload, options.level)?;
     let schedule = options.schedule.map(|names| schedule::resolve(workload, names)).transpose()?;
     let mut world = World::new(host, budget, workload, (options.level, &levels), options.grain);
-    let mut parts = Vec::new();
+    let mut parts = Bulk::<Vec<_>>::default();
     for (group, graph) in search::explore(&mut world, schedule.as_deref())? {
         parts.push(part(&mut world, &group, &graph, schedule.is_none())?);
     }
@@ -140,13 +140,14 @@ fn part(world: &mut World, group: &Group, graph: &Graph, is_open: bool) -> Resul
     }
     let (mut removed, mut added) = (BTreeMap::new(), BTreeMap::new());
     let (mut lines, mut lines_of_log) = (Interner::default(), Map::<u32, Vec<u32>>::default());
-    let mut runs = vec![Vec::new(); leaf_of.len()];
+    let mut runs = Bulk::from(vec![Vec::new(); leaf_of.len()]);
     for (run, &leaf) in outcomes.runs.iter().zip(&leaf_of) {
         let tables = &graph.tables[run.tables as usize];
-        world.budget.spend(run.logs.len() + tables.removed.len() + tables.added.len())?;
+        world.budget.spend(1 + tables.removed.len() + tables.added.len())?;
         tables.removed.iter().for_each(|&image| mark(&mut removed, image, leaf));
         tables.added.iter().for_each(|&version| mark(&mut added, version, leaf));
         for &log in &run.logs {
+            world.budget.tick()?;
             let numbers = lines_of_log.entry(log).or_insert_with(|| {
                 let new = timeline::lines(world, &graph.logs[log as usize]).into_iter();
                 new.map(|line| lines.insert_full(line).0 as u32).collect()

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::rc::Rc;
 
-use detprov_algebra::Result;
+use detprov_algebra::{Bulk, Result};
 use roaring::RoaringBitmap;
 
 use crate::Txn;
@@ -357,7 +357,7 @@ pub struct Reply {
     /// The command tag.
     pub tag: String,
     /// The distinct rows, in the order of their JSON.
-    pub rows: Vec<ResultRow>,
+    pub rows: Bulk<Vec<ResultRow>>,
 }
 
 /// A statement that ran to its end.

@@ -19,6 +19,7 @@ mod txn_set;
 mod workload;
 mod world;
 
+use detprov_algebra::Interner;
 pub use enumeration::{Enumeration, Grain, Options, Part, enumerate};
 pub use model::event::Fate;
 pub use reading::anomaly::Anomaly;
@@ -27,4 +28,3 @@ pub use workload::{Member, Transaction, Txn, Workload};
 
 type Map<K, V> = rustc_hash::FxHashMap<K, V>;
 type Set<T> = rustc_hash::FxHashSet<T>;
-type Interner<T> = indexmap::IndexSet<T, rustc_hash::FxBuildHasher>;

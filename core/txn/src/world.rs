@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use detprov_algebra::{Budget, Error, ErrorKind, Result};
+use detprov_algebra::{Budget, Bulk, Error, ErrorKind, Result};
 
 use crate::conversation::Conversations;
 use crate::host::{Host, Image, NewRow, Reply, Scan, SqlState, Success, Version};
@@ -75,7 +75,7 @@ pub struct World<'a> {
     pub levels: &'a [Level],
     pub grain: Grain,
     pub conversations: Conversations,
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Bulk<Vec<Outcome>>,
     /// Each reply, with the order in which its rows were first sent.
     pub replies: indexmap::IndexMap<Reply, Vec<u32>, rustc_hash::FxBuildHasher>,
     /// The commitments of each layer that a decision or a seal opens.
@@ -83,7 +83,7 @@ pub struct World<'a> {
     /// States and determinations so far, for progress reports.
     pub seen: (usize, usize),
     places: Interner<(usize, Cursor)>,
-    units: Vec<Unit>,
+    units: Bulk<Vec<Unit>>,
     exits: Map<(Place, Exit), Place>,
     origins: Interner<Origin>,
 }
@@ -104,12 +104,12 @@ impl<'a> World<'a> {
             levels,
             grain,
             conversations: Conversations::default(),
-            outcomes: Vec::new(),
+            outcomes: Bulk::default(),
             replies: Default::default(),
             layers: Interner::default(),
             seen: (0, 0),
             places: Interner::default(),
-            units: Vec::new(),
+            units: Bulk::default(),
             exits: Map::default(),
             origins: Interner::default(),
         }
@@ -196,7 +196,7 @@ impl<'a> World<'a> {
 
     /// Numbers a statement's success.
     pub fn record(&mut self, mut success: Success) -> u32 {
-        for row in &mut success.reply.rows {
+        for row in success.reply.rows.iter_mut() {
             for derivation in &mut row.derivations {
                 for version in derivation.iter_mut() {
                     *version = self.token(*version);
@@ -226,7 +226,7 @@ impl<'a> World<'a> {
     }
 
     pub fn origin(&self, version: Version) -> Option<&Origin> {
-        self.origins.get_index(version.origin.checked_sub(1)? as usize)
+        self.origins.get(version.origin.checked_sub(1)? as usize)
     }
 
     /// The writer of each origin.

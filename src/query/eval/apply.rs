@@ -1,8 +1,6 @@
 //! Subqueries, lateral joins and outer joins: a plan is evaluated for the rows around it.
 
-use detprov_algebra::{Error, ErrorKind, Result, Support};
-use indexmap::IndexSet;
-use rustc_hash::FxBuildHasher;
+use detprov_algebra::{Bulk, Error, ErrorKind, Interner, Result, Support};
 
 use super::Evaluator;
 use super::rows::{Context, Outer, Row, Rows};
@@ -15,19 +13,19 @@ pub struct Matches {
     /// Each row's binding.
     pub bindings: Vec<usize>,
     /// The plan's rows for each binding.
-    pub rows: Vec<Vec<Row>>,
+    pub rows: Bulk<Vec<Bulk<Vec<Row>>>>,
 }
 
 impl Evaluator<'_> {
     /// Evaluates `plan` once, for all the distinct values that `rows` give its free columns.
     pub(super) fn matches(&self, rows: &Rows, plan: &Plan, context: &Context) -> Result<Matches> {
         if rows.rows.is_empty() {
-            return Ok(Matches { bindings: Vec::new(), rows: Vec::new() });
+            return Ok(Matches { bindings: Vec::new(), rows: Bulk::default() });
         }
         let columns: Vec<_> = plan.free.iter().copied().collect();
         let reader = rows.reader(&columns, context);
-        let mut distinct: IndexSet<Vec<Value>, FxBuildHasher> = IndexSet::default();
-        let (mut bindings, mut members) = (Vec::new(), Vec::<Vec<usize>>::new());
+        let mut distinct = Interner::<Vec<Value>>::default();
+        let (mut bindings, mut members) = (Vec::new(), Bulk::<Vec<Vec<usize>>>::default());
         for (index, row) in rows.rows.iter().enumerate() {
             self.budget.spend(1 + columns.len())?;
             let (binding, _) = distinct.insert_full(reader.read(row).cloned().collect());
@@ -35,10 +33,9 @@ impl Evaluator<'_> {
             members[binding].push(index);
             bindings.push(binding);
         }
-        let values: Vec<_> = distinct.into_iter().collect();
         let outer = Some(Outer { rows: &rows.rows, members: &members, context });
-        let inner = Context { columns: &columns, bindings: &values, outer, provenance: context.provenance };
-        let mut found = vec![Vec::new(); values.len()];
+        let inner = Context { columns: &columns, bindings: &distinct, outer, provenance: context.provenance };
+        let mut found = Bulk::from(vec![Bulk::<Vec<_>>::default(); distinct.len()]);
         for row in self.plan(plan, &inner)?.rows {
             self.budget.tick()?;
             found[row.binding].push(row);
@@ -55,8 +52,8 @@ impl Evaluator<'_> {
             self.require_one_row(&rows, &matches, context)?;
         }
         if apply == Apply::Semi {
-            for found in &mut matches.rows {
-                *found = vec![self.merged(&*found, context)?];
+            for found in matches.rows.iter_mut() {
+                *found = vec![self.merged(&*found, context)?].into();
             }
         }
         let pads = matches!(apply, Apply::Left | Apply::Scalar | Apply::Anti);
@@ -83,7 +80,8 @@ impl Evaluator<'_> {
     }
 
     fn require_one_row(&self, rows: &Rows, matches: &Matches, context: &Context) -> Result<()> {
-        let several = |found: &Vec<Row>| Ok(self.tally(found, 2)?.into_iter().find(|&(count, _)| count == 2));
+        let several =
+            |found: &Bulk<Vec<Row>>| Ok(self.tally(found, 2)?.into_iter().find(|&(count, _)| count == 2));
         let several: Vec<_> = matches.rows.iter().map(several).collect::<Result<_>>()?;
         for (row, &binding) in rows.rows.iter().zip(&matches.bindings) {
             if let Some((_, support)) = &several[binding]

@@ -1,7 +1,7 @@
 //! Which rows SQL takes as equal, and `DISTINCT`.
 
-use detprov_algebra::{Budget, Result, Support};
-use indexmap::{IndexMap, IndexSet};
+use detprov_algebra::{Budget, Bulk, Interner, Result, Sharded, Support};
+use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
 use super::Evaluator;
@@ -14,7 +14,7 @@ use crate::query::pg::value::Value;
 pub struct Classifier {
     keys: Vec<Column>,
     by_bytes: bool,
-    seen: IndexSet<Vec<Value>, FxBuildHasher>,
+    seen: Interner<Vec<Value>>,
     /// For each tuple seen, the first that equals it.
     classes: Vec<usize>,
 }
@@ -22,7 +22,7 @@ pub struct Classifier {
 impl Classifier {
     pub fn new(keys: &[Column], by_bytes: bool) -> Self {
         let by_bytes = by_bytes || keys.iter().all(|key| is_equal_by_bytes(key.kind));
-        Self { keys: keys.to_vec(), by_bytes, seen: IndexSet::default(), classes: Vec::new() }
+        Self { keys: keys.to_vec(), by_bytes, seen: Interner::default(), classes: Vec::new() }
     }
 
     /// The number of each row's keys.
@@ -63,14 +63,17 @@ impl Evaluator<'_> {
         keys: &[Column],
         by_bytes: bool,
         context: &Context,
-    ) -> Result<Vec<Vec<usize>>> {
+    ) -> Result<Bulk<Vec<Vec<usize>>>> {
         let classes = Classifier::new(keys, by_bytes).classify(rows, context, self.budget)?;
-        let mut groups: IndexMap<_, Vec<usize>, FxBuildHasher> = IndexMap::default();
+        let (mut numbers, mut groups) = (Sharded::default(), Bulk::<Vec<Vec<usize>>>::default());
         for (index, (row, class)) in rows.rows.iter().zip(classes).enumerate() {
             self.budget.tick()?;
-            groups.entry((row.binding, class)).or_default().push(index);
+            match numbers.get_or_insert((row.binding, class), groups.len()) {
+                new if new == groups.len() => groups.push(vec![index]),
+                known => groups[known].push(index),
+            }
         }
-        Ok(groups.into_values().collect())
+        Ok(groups)
     }
 
     /// Equal values can be spelt differently, as 1.0 and 1.00 are. This picks, for each determination that has any

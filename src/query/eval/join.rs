@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use detprov_algebra::{Kprov, Result};
+use detprov_algebra::{Bulk, Kprov, Result};
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
@@ -17,6 +17,8 @@ use crate::types::{SqlKprov, SqlSupport};
 
 /// How many decoded annotations a join remembers.
 const REMEMBERED: usize = 1 << 16;
+
+type Decoded = Bulk<FxHashMap<(Copies, Vec<Value>), Rc<[Row]>>>;
 
 /// A source, as the step's outputs give it.
 enum Operand<'a> {
@@ -44,7 +46,7 @@ impl Evaluator<'_> {
         let mut step = Step::new();
         let is_fed = self.prepare(&mut step, &rows, sources, &operands, conditions, context)?;
 
-        let mut decoded = FxHashMap::default();
+        let mut decoded = Bulk::default();
         let mut order = Vec::new();
         step.run(&[], &mut |values| {
             let mut values = values.into_iter();
@@ -140,12 +142,12 @@ impl Evaluator<'_> {
         for (a, b) in itertools::iproduct!(left, right) {
             products.push(a.times(b, self.budget)?, self.budget)?;
         }
-        Ok(products.rows)
+        Ok(products.rows.into_inner())
     }
 
     fn remembered(
         &self,
-        decoded: &mut FxHashMap<(Copies, Vec<Value>), Rc<[Row]>>,
+        decoded: &mut Decoded,
         stored: Vec<Value>,
         copies: Copies,
         context: &Context,
@@ -155,7 +157,7 @@ impl Evaluator<'_> {
             return Ok(rows.clone());
         }
         if decoded.len() == REMEMBERED {
-            decoded.clear();
+            *decoded = Decoded::default();
         }
         let rows: Rc<[Row]> = self.decode(&key.1, copies, context)?.into();
         decoded.insert(key, rows.clone());

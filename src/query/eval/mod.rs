@@ -16,7 +16,7 @@ mod window;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use detprov_algebra::{Budget, Kprov, Result, Space, Token};
+use detprov_algebra::{Budget, Bulk, Kprov, Result, Space, Token};
 use indexmap::IndexMap;
 use rustc_hash::FxHashMap;
 
@@ -50,8 +50,10 @@ pub fn evaluate(space: &Space, plan: &Plan, provenance: bool, budget: &Budget) -
         fresh: RefCell::default(),
     };
     let rows = evaluator.plan(plan, &Context::root(provenance))?;
-    Ok(Answer { rows, fresh: evaluator.fresh.into_inner().into_values().collect() })
+    Ok(Answer { rows, fresh: evaluator.fresh.into_inner().into_iter().map(|(_, json)| json).collect() })
 }
+
+type Fresh = IndexMap<(*const Plan, Vec<Value>), String>;
 
 struct Evaluator<'a> {
     space: &'a Space,
@@ -61,7 +63,7 @@ struct Evaluator<'a> {
     /// The working table of each recursion under way.
     working: RefCell<FxHashMap<usize, Rc<Rows>>>,
     /// Each fresh token's plan and row, and the row as JSON.
-    fresh: RefCell<IndexMap<(*const Plan, Vec<Value>), String>>,
+    fresh: RefCell<Bulk<Fresh>>,
 }
 
 impl Evaluator<'_> {
@@ -121,14 +123,14 @@ impl Evaluator<'_> {
         Ok(rows)
     }
 
-    fn start(&self, plan: &Plan, context: &Context) -> Result<Vec<Row>> {
+    fn start(&self, plan: &Plan, context: &Context) -> Result<Bulk<Vec<Row>>> {
         let columns = &plan.first_columns;
         match &plan.start {
             Start::Unit => Ok(self.unit(context)?.rows),
             Start::Append(branches) => {
-                let mut rows = Vec::new();
+                let mut rows = Bulk::<Vec<_>>::default();
                 for branch in branches {
-                    rows.append(&mut self.branch(branch, context)?);
+                    rows.extend(self.branch(branch, context)?);
                 }
                 Ok(rows)
             }
@@ -156,7 +158,7 @@ impl Evaluator<'_> {
 
     fn keep(&self, mut rows: Rows, pairs: &[(Column, Column)], context: &Context) -> Result<Rows> {
         let reader = rows.reader(pairs.iter().map(|(_, old)| old), context);
-        for row in &mut rows.rows {
+        for row in rows.rows.iter_mut() {
             self.budget.tick()?;
             row.values = reader.read(row).cloned().collect();
         }
@@ -169,7 +171,7 @@ impl Evaluator<'_> {
             values.iter().partition(|(_, value)| value.as_column().is_some() || value.is_null());
         for (column, value) in simple {
             let reader = rows.reader(value.columns(), context);
-            for row in &mut rows.rows {
+            for row in rows.rows.iter_mut() {
                 self.budget.tick()?;
                 let copy = reader.read(row).next().cloned();
                 row.values.push(copy.unwrap_or(Value::Null));
@@ -200,12 +202,12 @@ impl Evaluator<'_> {
         Ok(result)
     }
 
-    fn fresh(&self, plan: &Plan, names: &[(String, Column)], context: &Context) -> Result<Vec<Row>> {
+    fn fresh(&self, plan: &Plan, names: &[(String, Column)], context: &Context) -> Result<Bulk<Vec<Row>>> {
         let rows = self.plan(plan, &context.without_provenance())?;
         let json = Expr::json_of(names);
         let mut described = self.map(rows, &[(json.as_output(), json)], context)?.rows;
         let mut fresh = self.fresh.borrow_mut();
-        for row in &mut described {
+        for row in described.iter_mut() {
             self.budget.tick()?;
             let json = row.values.pop().expect("the JSON is there");
             let entry = fresh.entry((std::ptr::from_ref(plan), row.values.clone()));

@@ -3,7 +3,7 @@
 //! One sort serves every determination. Whether a row is kept then depends only on how many come before it.
 
 use detprov_algebra::distribution::{Cases, Collector};
-use detprov_algebra::{Error, ErrorKind, Result};
+use detprov_algebra::{Bulk, Error, ErrorKind, Result};
 
 use super::Evaluator;
 use super::classes::Classifier;
@@ -40,7 +40,7 @@ impl Evaluator<'_> {
     /// The rows in the order that `places` lists them, each once.
     pub(super) fn permuted(&self, rows: Rows, places: Vec<usize>) -> Result<Rows> {
         let mut result = rows.widened([]);
-        let mut rows: Vec<_> = rows.rows.into_iter().map(Some).collect();
+        let mut rows: Bulk<Vec<_>> = rows.rows.into_iter().map(Some).collect();
         places.into_iter().try_for_each(|place| {
             result.push(rows[place].take().expect("a row has one place"), self.budget)
         })?;

@@ -1,6 +1,6 @@
 //! Annotated rows, and the context in which a correlated plan is evaluated.
 
-use detprov_algebra::{Budget, Error, ErrorKind, Kprov, Result, Support};
+use detprov_algebra::{Budget, Bulk, Error, ErrorKind, Kprov, Result, Support};
 use indexmap::IndexSet;
 
 use super::Evaluator;
@@ -66,12 +66,12 @@ pub fn too_many_copies() -> Error {
 #[derive(Debug)]
 pub struct Rows {
     pub columns: Vec<Column>,
-    pub rows: Vec<Row>,
+    pub rows: Bulk<Vec<Row>>,
 }
 
 impl Rows {
     pub(super) fn new(columns: Vec<Column>) -> Self {
-        Self { columns, rows: Vec::new() }
+        Self { columns, rows: Bulk::default() }
     }
 
     /// No rows, with these columns and then `more`.

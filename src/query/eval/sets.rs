@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use detprov_algebra::{Result, Support};
+use detprov_algebra::{Bulk, Result, Support};
 use rustc_hash::FxHashMap;
 
 use super::Evaluator;
@@ -14,7 +14,7 @@ use crate::query::plan::{Apply, Branch};
 
 impl Evaluator<'_> {
     /// A branch's rows, with the union's columns.
-    pub(super) fn branch(&self, branch: &Branch, context: &Context) -> Result<Vec<Row>> {
+    pub(super) fn branch(&self, branch: &Branch, context: &Context) -> Result<Bulk<Vec<Row>>> {
         let Rows { columns, mut rows } = if branch.plan.free.len() == context.columns.len() {
             self.plan(&branch.plan, context)?
         } else {
@@ -25,7 +25,7 @@ impl Evaluator<'_> {
             .iter()
             .map(|&wanted| columns.iter().position(|&column| Some(column) == wanted))
             .collect();
-        for row in &mut rows {
+        for row in rows.iter_mut() {
             self.budget.tick()?;
             row.values = places
                 .iter()
@@ -43,7 +43,7 @@ impl Evaluator<'_> {
         is_except: bool,
         all: bool,
         context: &Context,
-    ) -> Result<Vec<Row>> {
+    ) -> Result<Bulk<Vec<Row>>> {
         let mut both = Rows { columns: columns.to_vec(), rows: self.branch(left, context)? };
         let boundary = both.rows.len();
         both.rows
@@ -95,7 +95,7 @@ impl Evaluator<'_> {
         [seed, step]: [&Branch; 2],
         all: bool,
         context: &Context,
-    ) -> Result<Vec<Row>> {
+    ) -> Result<Bulk<Vec<Row>>> {
         let mut result = Rows::new(columns.to_vec());
         for binding in 0..context.bindings.len() {
             let outer =

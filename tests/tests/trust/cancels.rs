@@ -11,6 +11,11 @@ const PROMPTLY: Duration = Duration::from_millis(100);
 
 /// Cancels each query in turn, once it is well into its work.
 fn each_stops_promptly(setup: &str, queries: &[&str]) {
+    each_stops_holding(0, setup, queries);
+}
+
+/// The same, once it also holds that much memory, which the idle connection must then give back.
+fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
     let mut admin = Db::create();
     admin.run(setup);
     let spaces = "SELECT space, determinations FROM detprov.spaces ORDER BY 1";
@@ -23,6 +28,7 @@ fn each_stops_promptly(setup: &str, queries: &[&str]) {
         let (outcome, cancelled_at) = thread::scope(|scope| {
             let work = scope.spawn(|| db.try_rows(sql));
             backend.wait_for_work(hard::A_WHILE, || work.is_finished());
+            hard::wait_until("it has grown", || work.is_finished() || backend.megabytes() >= megabytes);
             admin.run(&format!("SELECT pg_cancel_backend({})", backend.pid));
             let cancelled_at = backend.processor_time();
             (work.join().unwrap(), cancelled_at)
@@ -36,6 +42,7 @@ fn each_stops_promptly(setup: &str, queries: &[&str]) {
             Err(error) => faults.push(format!("{sql}\nfailed: {error}")),
             Ok(_) => faults.push(format!("{sql}\nwas not stopped, and ended {took:?} after the cancel")),
         }
+        hard::wait_until("the memory is free", || megabytes == 0 || backend.megabytes() < megabytes / 4);
         // A cancel that came after the end would hit the next statement.
         let _ = db.try_rows("SELECT");
     }
@@ -66,6 +73,19 @@ fn enumerations() {
             "SELECT detprov.enumerate('stubborn', 'read committed')",
             "SELECT detprov.enumerate('wide', 'read committed')",
             "SELECT detprov.safe_levels('crowd')",
+        ],
+    );
+}
+
+#[test]
+fn work_that_holds_much_memory() {
+    each_stops_holding(
+        400,
+        &format!("{}; {}", hard::RACE, hard::COINS),
+        &[
+            "SELECT detprov.enumerate('crowd', 'serializable')",
+            "SELECT product(kprov) FROM pair",
+            "SELECT detprov.create_view('coins', 'v', 'SELECT true FROM heads a, heads b, heads c, heads d')",
         ],
     );
 }

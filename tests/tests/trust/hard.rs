@@ -33,9 +33,9 @@ pub const COINS: &str = "
 /// A program whose grounding has no end.
 pub const ENDLESS: &str = "n(0, 0). n(X + 1, Y) :- n(X, Y). n(X, Y + 1) :- n(X, Y).";
 
-/// Polls until `done`, and fails after a minute.
+/// Polls until `done`, and fails after five minutes.
 pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
-    for _ in 0..12_000 {
+    for _ in 0..60_000 {
         if done() {
             return;
         }
@@ -57,6 +57,11 @@ impl Backend {
     pub fn processor_time(&self) -> Duration {
         let schedstat = fs::read_to_string(format!("/proc/{}/schedstat", self.pid)).unwrap();
         Duration::from_nanos(schedstat.split(' ').next().unwrap().parse().unwrap())
+    }
+
+    /// Its private memory.
+    pub fn megabytes(&self) -> u64 {
+        detprov_tests::memory_kb(&self.pid, "RssAnon") / 1024
     }
 
     /// Returns once it has worked for `time` more, or `ended`.

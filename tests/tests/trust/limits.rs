@@ -37,6 +37,9 @@ fn diagrams_and_polynomials_that_explode() {
         &[
             "SELECT support_union(support) FROM coins.far",
             "SELECT product(kprov) FROM pair",
+            "SELECT evaluate(product(kprov), 1, 'why', (SELECT jsonb_object_agg('x' || i, repeat('a', 1000) || i)
+                                                          FROM generate_series(1, 200) i))
+               FROM (TABLE pair LIMIT 10) few",
             "SELECT detprov.holds('coins', 'SELECT EXISTS (TABLE far)')",
         ],
     );

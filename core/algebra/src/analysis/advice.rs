@@ -109,8 +109,9 @@ pub fn advice(space: &Space, support: &Support, budget: &Budget) -> Result<Vec<S
         ranked.push((tidy(probability).to_bits(), order));
     };
     for (index, component) in (0..).zip(space.components()) {
-        let mut totals = IndexMap::<(u32, u32), (f64, f64, bool)>::new();
-        budget.reserve(component.commitment_count() as usize * size_of::<Score>() * 4)?;
+        let count = component.commitment_count() as usize;
+        budget.reserve(count * size_of::<Score>() * 4)?;
+        let mut totals = IndexMap::<(u32, u32), (f64, f64, bool)>::with_capacity(count);
         for node in 1..component.node_count() {
             let (whole, inside) = outlook.weigh(index, component.leaves_under(node), false, budget)?;
             for commitment in component.commitments(node) {

@@ -1,5 +1,7 @@
 //! A space as bytes: its components' tries, names and weights.
 
+use std::sync::Arc;
+
 use super::bytes::{Reader, malformed, put_bytes, put_identity, put_length, put_number};
 use crate::component::{Form, Names, Trie};
 use crate::{Budget, Component, Result, Space};
@@ -48,7 +50,7 @@ fn put_component(out: &mut Vec<u8>, component: &Component, budget: &Budget) -> R
 
 fn put_trie(out: &mut Vec<u8>, trie: &Trie, budget: &Budget) -> Result<()> {
     put_length(out, trie.names.len());
-    for name in &trie.names {
+    for name in trie.names.iter() {
         budget.tick()?;
         put_bytes(out, name.as_bytes());
     }
@@ -72,7 +74,7 @@ fn component(reader: &mut Reader, budget: &Budget) -> Result<Component> {
     }
     let name = (flags & NAMED != 0).then(|| reader.text()).transpose()?;
     let mut component = if flags & FLAT == 0 {
-        Component::of(Form::Trie(Box::new(trie(reader, budget)?)))
+        Component::of(Form::Trie(Arc::new(trie(reader, budget)?)))
     } else {
         let size = Some(reader.small()?).filter(|&size| size <= Component::MAX_LEAVES);
         Component::flat(size.ok_or_else(|| malformed("a component is too large"))?)
@@ -92,7 +94,7 @@ fn component(reader: &mut Reader, budget: &Budget) -> Result<Component> {
 fn trie(reader: &mut Reader, budget: &Budget) -> Result<Trie> {
     let count = reader.length()?;
     budget.reserve(count * 32)?;
-    let mut names = Names::with_capacity_and_hasher(count, Default::default());
+    let mut names = Names::default();
     for _ in 0..count {
         budget.tick()?;
         if !names.insert(reader.text()?.into()) {

@@ -70,7 +70,7 @@ impl Kprov {
     pub fn decode(bytes: &[u8], form: Form, budget: &Budget) -> Result<Self> {
         let mut reader = Reader(bytes);
         let frame = reader.frame()?;
-        let mut terms = Terms::new();
+        let mut terms = Terms::default();
         for _ in 0..reader.length()? {
             terms.push(term(&mut reader, &frame, form, budget)?);
         }

@@ -1,6 +1,7 @@
 //! Builds a component from one path for each leaf.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
 use itertools::Itertools;
 use rustc_hash::FxBuildHasher;
@@ -111,7 +112,7 @@ impl ComponentBuilder {
             }
             pending.extend([(draft.next_sibling, layer), (draft.first_child, layer + 1)]);
         }
-        Ok((Component::of(Form::Trie(Box::new(trie.close()))), leaf_of))
+        Ok((Component::of(Form::Trie(Arc::new(trie.close()))), leaf_of))
     }
 
     fn draft(&self, node: u32) -> &Draft {

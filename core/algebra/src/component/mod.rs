@@ -5,6 +5,7 @@ mod trie;
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use itertools::Either;
 use roaring::RoaringBitmap;
@@ -27,7 +28,7 @@ pub struct Component {
 pub(crate) enum Form {
     /// That many leaves, never 1, under the root. Leaf `i` is node `i + 1` and makes commitment `i`.
     Flat(u32),
-    Trie(Box<Trie>),
+    Trie(Arc<Trie>),
 }
 
 impl Component {
@@ -43,7 +44,7 @@ impl Component {
     /// If `size` is over [`Self::MAX_LEAVES`].
     pub fn flat(size: u32) -> Self {
         assert!(size <= Self::MAX_LEAVES, "a component has at most MAX_LEAVES leaves");
-        Self::of(if size == 1 { Form::Trie(Box::new(Trie::single())) } else { Form::Flat(size) })
+        Self::of(if size == 1 { Form::Trie(Arc::new(Trie::single())) } else { Form::Flat(size) })
     }
 
     pub(crate) fn of(form: Form) -> Self {

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use indexmap::IndexSet;
-use rustc_hash::FxBuildHasher;
+use crate::Interner;
 
 /// Commitments' texts, numbered in order of first appearance.
-pub(crate) type Names = IndexSet<Box<str>, FxBuildHasher>;
+pub(crate) type Names = Interner<Box<str>>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct TrieNode {

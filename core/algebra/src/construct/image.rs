@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use indexmap::IndexSet;
 use roaring::RoaringBitmap;
 
-use crate::{Budget, DiagramBuilder, Leaves, Result, Space, Support, Target};
+use crate::{Budget, Bulk, DiagramBuilder, Interner, Leaves, Result, Space, Support, Target};
 
 /// The edges of a new node. They lead to unions of old nodes, by number.
 type Edges = Vec<(RoaringBitmap, Target)>;
@@ -43,10 +42,10 @@ pub(super) fn image(
         return Ok(if support.is_empty() { into.nothing() } else { into.everything() });
     };
     // Images of edges can overlap, so a new node stands for a union of old ones: the subset construction.
-    let mut unions = IndexSet::from([vec![root]]);
-    let mut by_component: BTreeMap<u32, Vec<(usize, Edges)>> = BTreeMap::new();
+    let mut unions = Interner::from_iter([vec![root]]);
+    let mut by_component: BTreeMap<u32, Bulk<Vec<(usize, Edges)>>> = BTreeMap::new();
     for index in 0.. {
-        let Some(union) = unions.get_index(index) else { break };
+        let Some(union) = unions.get(index) else { break };
         let component = union.iter().map(|&node| support.node(node).component).min().unwrap_or(0);
         let (asking, waiting): (Vec<u32>, Vec<u32>) =
             union.iter().partition(|&&node| support.node(node).component == component);

@@ -1,6 +1,7 @@
 //! A polynomial's value in another semiring, given values for its tokens.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use itertools::Itertools;
 use num_bigint::BigUint;
@@ -8,7 +9,7 @@ use rustc_hash::FxHashMap;
 use serde_json::{Map, Value, json};
 
 use super::{MAX_COEFFICIENT_WORDS, Monomial, Polynomial, Token};
-use crate::{Budget, Error, ErrorKind, Result};
+use crate::{Budget, Bulk, Error, ErrorKind, Result};
 
 const SEMIRINGS: &str = "boolean, counting, why, lineage, tropical, viterbi and security";
 
@@ -25,8 +26,8 @@ pub struct Valuation(Semiring);
 enum Semiring {
     Boolean(Weights<bool>),
     Counting(Weights<u64>),
-    Why(Weights<Vec<String>>),
-    Lineage(Weights<Vec<String>>),
+    Why(Weights<Vec<Rc<str>>>),
+    Lineage(Weights<Vec<Rc<str>>>),
     Tropical(Weights<f64>),
     Viterbi(Weights<f64>),
     Security { levels: Weights<f64>, named: bool },
@@ -59,9 +60,9 @@ fn whole(number: f64) -> Option<i64> {
     (number.fract() == 0.0 && number.abs() < 9e15).then_some(number as i64)
 }
 
-fn labels(value: &Value) -> Option<Vec<String>> {
+fn labels(value: &Value) -> Option<Vec<Rc<str>>> {
     let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-    items.iter().map(|item| item.as_str().map(String::from)).collect()
+    items.iter().map(|item| item.as_str().map(Rc::from)).collect()
 }
 
 impl Valuation {
@@ -115,18 +116,22 @@ impl Valuation {
                 json!(monomials.into_iter().any(|monomial| given(monomial, weights).all(|(&holds, _)| holds)))
             }
             Semiring::Why(weights) => {
-                let witness = |monomial| budget.tick().map(|()| sources(monomial, weights).collect());
-                let witnesses: BTreeSet<BTreeSet<Source>> = monomials.map(witness).try_collect()?;
-                witnesses.iter().map(|witness| witness.iter().map(Source::json).collect::<Value>()).collect()
+                let mut witnesses = Bulk::<BTreeSet<_>>::default();
+                for monomial in monomials {
+                    let witness = sources(monomial, weights).sorted().dedup().collect_vec();
+                    budget.spend(1 + witness.len())?;
+                    witnesses.insert(witness);
+                }
+                return array(witnesses.iter(), |witness| array(witness, Source::json, budget), budget);
             }
             Semiring::Lineage(_) if polynomial.terms().is_empty() => Value::Null,
             Semiring::Lineage(weights) => {
-                let mut all = BTreeSet::new();
+                let mut all = Bulk::<BTreeSet<_>>::default();
                 for source in monomials.flat_map(|monomial| sources(monomial, weights)) {
                     budget.tick()?;
                     all.insert(source);
                 }
-                all.iter().map(Source::json).collect()
+                return array(all.iter(), Source::json, budget);
             }
             Semiring::Tropical(weights) => {
                 let cost =
@@ -192,28 +197,40 @@ fn count(polynomial: &Polynomial, weights: &Weights<u64>, budget: &Budget) -> Re
 
 /// A member of a witness or a lineage.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Source<'a> {
+enum Source {
     Token(Token),
-    Label(&'a str),
+    Label(Rc<str>),
 }
 
-impl Source<'_> {
-    fn json(&self) -> Value {
-        match self {
-            Self::Token(token) => json!(format!("x{token}")),
-            Self::Label(label) => json!(label),
-        }
+impl Source {
+    fn json(&self) -> Result<String> {
+        Ok(match self {
+            Self::Token(token) => format!("\"x{token}\""),
+            Self::Label(label) => json!(**label).to_string(),
+        })
     }
 }
 
-/// What a monomial's tokens stand for. One that is given no labels stands for itself.
-fn sources<'a>(
-    monomial: &'a Monomial,
-    weights: &'a Weights<Vec<String>>,
-) -> impl Iterator<Item = Source<'a>> {
+/// What a monomial's tokens stand for. With no weights at all, each stands for itself.
+fn sources(monomial: &Monomial, weights: &Weights<Vec<Rc<str>>>) -> impl Iterator<Item = Source> {
     monomial.factors().iter().flat_map(|&(token, _)| {
         let labels = weights.get(&token);
-        let own = labels.is_none().then_some(Source::Token(token));
-        labels.into_iter().flatten().map(|label| Source::Label(label)).chain(own)
+        let own = weights.is_empty().then_some(Source::Token(token));
+        labels.into_iter().flatten().cloned().map(Source::Label).chain(own)
     })
+}
+
+/// A JSON array, written as text: a tree of values would take twenty times the memory.
+fn array<T>(
+    items: impl IntoIterator<Item = T>,
+    json: impl Fn(T) -> Result<String>,
+    budget: &Budget,
+) -> Result<String> {
+    let mut text = String::from("[");
+    for item in items {
+        budget.tick()?;
+        text += if text.len() > 1 { "," } else { "" };
+        text += &json(item)?;
+    }
+    Ok(text + "]")
 }

@@ -18,7 +18,7 @@ pub use sum::KprovSum;
 
 use crate::balanced::Balanced;
 use crate::support::Frame;
-use crate::{Budget, Fold, Result, Space, SpaceId, Support};
+use crate::{Budget, Bulk, Fold, Result, Space, SpaceId, Support};
 
 /// `coefficient` copies of `monomial`, in the determinations of `support`.
 ///
@@ -60,7 +60,7 @@ impl Term {
 /// About the 131,072 digits of a `numeric`. It keeps one multiplication short enough for a cancel.
 pub(crate) const MAX_COEFFICIENT_WORDS: usize = 6800;
 
-pub(crate) type Terms = SmallVec<[Term; 1]>;
+pub(crate) type Terms = Bulk<SmallVec<[Term; 1]>>;
 
 /// The paper's K^D with K = N[X].
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -72,7 +72,7 @@ pub struct Kprov {
 impl Kprov {
     /// Absent in every determination.
     pub fn zero(space: &Space) -> Self {
-        Self { frame: space.frame().clone(), terms: Terms::new() }
+        Self { frame: space.frame().clone(), terms: Terms::default() }
     }
 
     /// The polynomial 1 on `support`.
@@ -131,7 +131,7 @@ impl Kprov {
             return left.times(right, budget).map(Self::from);
         }
         let mut sum = KprovSum::of(self.frame.clone());
-        for left in &self.terms {
+        for left in self.terms() {
             other.terms.iter().try_for_each(|right| sum.push_term(left.times(right, budget)?, budget))?;
         }
         sum.total(budget)
@@ -140,8 +140,8 @@ impl Kprov {
     /// The same within `support`, and 0 outside it.
     pub fn restrict(&self, support: &Support, budget: &Budget) -> Result<Self> {
         self.frame.require_same(support.frame())?;
-        let mut terms = Terms::new();
-        for term in &self.terms {
+        let mut terms = Terms::default();
+        for term in self.terms() {
             budget.tick()?;
             let support = term.support.intersection(support, budget)?;
             if !support.is_empty() {
@@ -166,16 +166,22 @@ impl Kprov {
     }
 
     /// The polynomial under one determination of its space.
-    pub fn at(&self, determination: &[u32]) -> Polynomial {
-        let present = self.terms.iter().filter(|term| term.support.contains(determination));
-        Polynomial(present.map(|term| (term.monomial.clone(), term.coefficient.clone())).collect())
+    pub fn at(&self, determination: &[u32], budget: &Budget) -> Result<Polynomial> {
+        let mut present = Polynomial::default();
+        for term in self.terms() {
+            budget.spend(1 + term.monomial.factors().len())?;
+            if term.support.contains(determination) {
+                present.0.push((term.monomial.clone(), term.coefficient.clone()));
+            }
+        }
+        Ok(present)
     }
 }
 
 impl From<Term> for Kprov {
     fn from(term: Term) -> Self {
         let frame = term.support.frame().clone();
-        Self { frame, terms: if term.is_zero() { Terms::new() } else { smallvec![term] } }
+        Self { frame, terms: if term.is_zero() { Terms::default() } else { smallvec![term].into() } }
     }
 }
 

@@ -101,7 +101,8 @@ pub(super) fn merge(
 
 /// Adds up the terms of each monomial, which are next to each other.
 fn collect_alike(terms: impl Iterator<Item = Term>, budget: &Budget) -> Result<Terms> {
-    let mut result = Terms::with_capacity(terms.size_hint().0);
+    let mut result = Terms::default();
+    result.reserve_exact(terms.size_hint().0);
     let mut terms = terms.peekable();
     while let Some(first) = terms.next() {
         budget.tick()?;

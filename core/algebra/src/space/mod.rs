@@ -19,7 +19,7 @@ pub use members::Members;
 
 use crate::count::Count;
 use crate::support::{Frame, Variable};
-use crate::{Budget, Component, Error, ErrorKind, Fold, Leaves, Result, Support};
+use crate::{Budget, Bulk, Component, Error, ErrorKind, Fold, Leaves, Result, Support};
 
 /// What tells a space from every other, on any server and at any time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -55,7 +55,7 @@ impl fmt::Display for SpaceId {
 #[derive(Clone, Debug)]
 pub struct Space {
     frame: Frame,
-    components: Vec<Component>,
+    components: Bulk<Vec<Component>>,
     /// For each component, how many ids pass before its leaf changes.
     strides: Vec<Count>,
     /// Runs of components, each with the product of its sizes. Ids are converted a run at a time.
@@ -81,7 +81,7 @@ impl Space {
         }
         Self {
             frame: Frame { id, size: count },
-            components,
+            components: components.into(),
             strides,
             words,
             size,

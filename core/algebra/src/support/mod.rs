@@ -17,7 +17,7 @@ pub(crate) use builder::Nodes;
 pub use fold::Fold;
 
 use crate::count::Count;
-use crate::{Budget, Component, Error, ErrorKind, Leaves, Result, SpaceId};
+use crate::{Budget, Bulk, Component, Error, ErrorKind, Leaves, Result, SpaceId};
 
 /// What every value knows of its space.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -137,8 +137,8 @@ impl Node<'_> {
 /// Nodes and their edges in two arrays. A node's edges end where it says, and start at the previous end.
 #[derive(Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Diagram {
-    pub nodes: Vec<(Variable, usize)>,
-    pub edges: Vec<Edge>,
+    pub nodes: Bulk<Vec<(Variable, usize)>>,
+    pub edges: Bulk<Vec<Edge>>,
 }
 
 impl Diagram {

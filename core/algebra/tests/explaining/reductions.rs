@@ -71,10 +71,13 @@ fn merged_determinations_keep_their_weight_their_tuples_and_the_first_polynomial
             let present = olds
                 .iter()
                 .filter(|old| support.contains(&old.leaves))
-                .map(|old| kprov.at(&old.leaves).to_string())
+                .map(|old| kprov.at(&old.leaves, &b).unwrap().to_string())
                 .collect_vec();
             assert_eq!(new_support.contains(&it.leaves), !present.is_empty());
-            assert_eq!(new_kprov.at(&it.leaves).to_string(), present.first().map_or("0", String::as_str));
+            assert_eq!(
+                new_kprov.at(&it.leaves, &b).unwrap().to_string(),
+                present.first().map_or("0", String::as_str)
+            );
             any_differ |= !present.iter().all_equal();
         }
         assert_eq!(lossy, any_differ);

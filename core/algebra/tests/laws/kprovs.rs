@@ -117,15 +117,15 @@ fn a_sum_of_more_terms_than_one_sort_takes() {
     for leaf in 0..3 {
         let counts = rows.iter().filter(|row| row.1 == leaf).map(|row| row.0).counts().into_iter().sorted();
         let expected = counts.map(|(token, count)| (Monomial::token(token), BigUint::from(count)));
-        assert_eq!(sum.at(&[leaf]).terms(), expected.collect_vec());
+        assert_eq!(sum.at(&[leaf], &free()).unwrap().terms(), expected.collect_vec());
     }
     assert_eq!(Kprov::decode(&bytes(&sum), Form::Stored, &free()).unwrap(), sum);
 }
 
 fn evaluate(polynomial: &str, semiring: &str, weights: &str) -> Result<String, String> {
     let kprov = Kprov::parse(&format!("{polynomial} of 1 @{}", id(1)), &free()).unwrap();
-    let value =
-        Valuation::new(semiring, weights).and_then(|valuation| valuation.evaluate(&kprov.at(&[]), &free()));
+    let value = Valuation::new(semiring, weights)
+        .and_then(|valuation| valuation.evaluate(&kprov.at(&[], &free()).unwrap(), &free()));
     value.map_err(|error| error.message.into())
 }
 
@@ -144,6 +144,8 @@ fn values_in_other_semirings() {
         (P, "why", "{}", r#"[["x1"],["x2","x3"]]"#),
         ("x2 + x10 + x10^2", "why", "{}", r#"[["x2"],["x10"]]"#),
         (P, "why", r#"{"x1": "ann", "x2": "ann", "x3": []}"#, r#"[["ann"]]"#),
+        (P, "why", r#"{"x2": "bob"}"#, r#"[[],["bob"]]"#),
+        (P, "lineage", r#"{"x2": "bob"}"#, r#"["bob"]"#),
         (P, "lineage", "{}", r#"["x1","x2","x3"]"#),
         (P, "security", r#"{"x1": "top secret", "x2": "secret", "x3": "public"}"#, r#""secret""#),
         (P, "Security", r#"{"x1": 3, "x2": 1, "x3": 2}"#, "2"),

@@ -160,7 +160,9 @@ impl World {
         };
         self.all
             .iter()
-            .map(|determination| kprov.at(determination).terms().iter().map(plain).collect())
+            .map(|determination| {
+                kprov.at(determination, &free()).unwrap().terms().iter().map(plain).collect()
+            })
             .collect()
     }
 }

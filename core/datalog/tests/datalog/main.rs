@@ -61,7 +61,12 @@ fn models(solution: &Solution) -> Vec<Model> {
 }
 
 fn polynomial(atom: Atom<'_>, determination: &[u32]) -> String {
-    atom.kprov(&Budget::unlimited()).unwrap().expect("provenance was asked for").at(determination).to_string()
+    atom.kprov(&Budget::unlimited())
+        .unwrap()
+        .expect("provenance was asked for")
+        .at(determination, &Budget::unlimited())
+        .unwrap()
+        .to_string()
 }
 
 /// The seeds of a property test. `DATALOG_PROGRAMS=10000` makes it a long run.

@@ -135,7 +135,7 @@ impl Machine<'_, '_> {
         let waiters: TxnSet = self.state.waiters.iter().copied().collect();
         let (mut options, mut partial) = (Vec::new(), crate::Interner::from_iter([TxnSet::default()]));
         let mut at = 0;
-        while let Some(victims) = partial.get_index(at).cloned() {
+        while let Some(victims) = partial.get(at).cloned() {
             self.world.budget.spend(64)?;
             let cycles = waiters.iter().filter_map(|txn| self.wait_cycle(txn, false, &victims));
             match cycles.min_by_key(Vec::len) {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::rc::Rc;
 
+use detprov_algebra::Bulk;
 use smallvec::SmallVec;
 
 use super::ledger::Ledger;
@@ -172,9 +173,9 @@ pub struct Agenda {
 #[derive(Clone, Debug, Default, Hash)]
 pub struct State {
     pub sessions: Vec<Session>,
-    pub heap: BTreeMap<Version, Tuple>,
+    pub heap: Bulk<BTreeMap<Version, Tuple>>,
     /// By row.
-    pub grips: BTreeMap<Version, SmallVec<[Grip; 2]>>,
+    pub grips: Bulk<BTreeMap<Version, SmallVec<[Grip; 2]>>>,
     pub locks: Locks,
     /// The transactions that wait or have just been woken, in the order in which they began to wait.
     pub waiters: Vec<Txn>,

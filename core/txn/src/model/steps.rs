@@ -155,7 +155,7 @@ impl Machine<'_, '_> {
     }
 
     fn reply_with_tag(&mut self, step: &Step, tag: String) {
-        let reply = self.world.reply(Reply { tag, rows: Vec::new() }, Vec::new());
+        let reply = self.world.reply(Reply { tag, ..Reply::default() }, Vec::new());
         self.log.push(Event::Replied(step.step, reply));
     }
 

@@ -1,6 +1,6 @@
 //! Commitments for each layer of each determination, and the trie that they make.
 
-use detprov_algebra::{Component, ComponentBuilder, Result};
+use detprov_algebra::{Bulk, Component, ComponentBuilder, Result};
 use itertools::Itertools;
 
 use super::trace::{Conflict, Trace};
@@ -20,7 +20,7 @@ pub struct Labels {
     commitments: Interner<String>,
     orderings: Map<(Side, Side), u32>,
     /// Each determination's layers.
-    paths: Vec<Vec<Label>>,
+    paths: Bulk<Vec<Vec<Label>>>,
 }
 
 impl Labels {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use detprov_algebra::{Error, ErrorKind, Result, Sharded};
+use detprov_algebra::{Bulk, Error, ErrorKind, Result, Sharded};
 
 use super::batch;
 use super::footprint::Footprints;
@@ -86,7 +86,7 @@ impl Graph {
             footprints,
             graph,
             known,
-            open: VecDeque::from([(0, Box::new(start))]),
+            open: VecDeque::from([(0, Box::new(start))]).into(),
         };
         while let Some((node, state)) = builder.open.pop_front() {
             match builder.expand(node, *state) {
@@ -121,7 +121,7 @@ struct Builder<'b, 'a> {
     graph: Graph,
     known: Sharded<[u64; 2], u32>,
     /// First in, first out: a search that explodes then meets the memory limit soon, and not after hours.
-    open: VecDeque<(u32, Box<State>)>,
+    open: Bulk<VecDeque<(u32, Box<State>)>>,
 }
 
 impl Builder<'_, '_> {
@@ -181,12 +181,10 @@ impl Builder<'_, '_> {
 
     /// Adds an edge from the node being expanded, and returns the number of its log.
     fn link(&mut self, state: State, log: Vec<Event>) -> Result<u32> {
-        self.world.budget.spend(32 + state.heap.len() + state.sessions.len())?;
+        self.world.budget.spend(32 + state.heap.len() + state.sessions.len() + log.len())?;
         let (fresh, graph) = (self.graph.nodes.len() as u32, &mut self.graph);
-        let key = key(fingerprint(&state));
-        let to = self.known.get(&key).copied().unwrap_or(fresh);
+        let to = self.known.get_or_insert(key(fingerprint(&state)), fresh);
         if to == fresh {
-            self.known.insert(key, fresh);
             graph.nodes.push(Node::default());
             self.open.push_back((to, Box::new(state)));
         }

@@ -57,7 +57,7 @@ fn explore_group(
         let group = footprints.describe(world, members)?;
         let reduces = history.is_none() && footprint::can_reduce(world, &group);
         let graph = Graph::build(world, &group, history, reduces.then_some(footprints))?;
-        for log in &graph.logs {
+        for log in graph.logs.iter() {
             footprints.absorb(world, log)?;
         }
         let mut holds = footprints.describe(world, members)? == group;

@@ -2,7 +2,7 @@
 //!
 //! A run's results are kept as a sum of one fingerprint for each, so a step of the walk is an addition.
 
-use detprov_algebra::{Result, Sharded};
+use detprov_algebra::{Bulk, Result, Sharded};
 use smallvec::SmallVec;
 
 use super::graph::{self, Graph};
@@ -27,7 +27,7 @@ impl Run {
 }
 
 pub struct Outcomes {
-    pub runs: Vec<Run>,
+    pub runs: Bulk<Vec<Run>>,
     /// Pairs of determinations with runs that are the same through that many layers.
     agreements: Vec<(u32, u32, u32)>,
 }
@@ -101,7 +101,7 @@ pub fn outcomes(world: &mut World, graph: &Graph, txns: &[Txn], is_open: bool) -
             }
         })
         .collect();
-    let mut found = Outcomes { runs: Vec::new(), agreements: Vec::new() };
+    let mut found = Outcomes { runs: Bulk::default(), agreements: Vec::new() };
     let (mut sums, mut changes) = (vec![0_u128; txns.len()], Vec::new());
     let mut known = Sharded::<[u64; 2], u32>::default();
     let key = |frame: &Frame| graph::key(frame.sum.wrapping_add(salts[frame.node as usize]));

@@ -170,7 +170,13 @@ impl Statement<'_> {
             }
         }
         let (order, tag) = ((0..rows.len() as u32).collect(), count.to_string());
-        Ok(Success { reply: Reply { tag, rows }, order, row_count: count, first_row, lasting: false })
+        Ok(Success {
+            reply: Reply { tag, rows: rows.into() },
+            order,
+            row_count: count,
+            first_row,
+            lasting: false,
+        })
     }
 }
 
