@@ -356,10 +356,11 @@ unsafe fn report(
         Attempt::Skipped => (TM_Result::TM_WouldBlock, None),
     };
     let (ctid, cmax) = (run.bridge.tid(asked), command.unwrap_or(CommandId::MAX));
-    // SAFETY: the module's contract.
+    // SAFETY: the module's contract. MERGE asks whether it was this transaction that changed the row.
     unsafe {
-        ((*failure).ctid, (*failure).xmax, (*failure).cmax) = (ctid, pg_sys::InvalidTransactionId, cmax)
-    };
+        let xmax = command.map_or(pg_sys::InvalidTransactionId, |_| pg_sys::GetTopTransactionId());
+        ((*failure).ctid, (*failure).xmax, (*failure).cmax) = (ctid, xmax, cmax);
+    }
     (result, version)
 }
 

@@ -137,3 +137,34 @@ UPDATE t SET v = 11 WHERE k = 1;
 SELECT k FROM t LIMIT 1 FOR UPDATE;
 -- transaction c
 UPDATE t SET v = v + 1;
+
+-- workload a MERGE meets one row twice
+-- transaction a
+MERGE INTO t USING (VALUES (1), (3)) AS s (k) ON t.k = s.k OR t.v = s.k WHEN MATCHED THEN UPDATE SET v = v + 1;
+-- transaction b
+UPDATE t SET v = 3 WHERE k = 1;
+
+-- workload a recheck finds that its own statement has changed the row since
+-- levels read committed
+CREATE FUNCTION touch() RETURNS bool LANGUAGE sql AS 'UPDATE t SET v = v + 1 WHERE k = 1; SELECT true';
+-- transaction a
+WITH first AS (UPDATE t SET v = v * 2 WHERE k = 1 RETURNING touch()) DELETE FROM t USING first;
+-- transaction b
+UPDATE t SET v = 0 WHERE k = 1;
+
+-- workload a recheck finds that its own statement has deleted the row since
+-- levels read committed
+CREATE FUNCTION remove() RETURNS bool LANGUAGE sql AS 'DELETE FROM t WHERE k = 1; SELECT true';
+-- transaction a
+UPDATE t SET v = v + 1 WHERE k = 1 AND remove();
+-- transaction b
+UPDATE t SET v = 0 WHERE k = 1;
+
+-- workload a key-share lock follows a changed key to the very last version
+-- levels read committed
+-- transaction a
+SELECT k, v FROM t WHERE k <> 2 FOR KEY SHARE;
+-- transaction b
+UPDATE t SET k = 3 WHERE k = 1;
+-- transaction c
+UPDATE t SET v = 0 WHERE k = 3;

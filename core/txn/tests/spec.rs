@@ -146,3 +146,11 @@ fn every_part_of_a_spec_is_imported_or_refused() {
     }
     assert!(accepted > 100);
 }
+
+#[test]
+fn a_step_can_come_straight_after_itself() {
+    let spec = format!("{SPEC} permutation b2 w2 r1 w2 c1 w2 c2");
+    let import = imported(&spec, Some(1)).unwrap();
+    assert_eq!(import.sessions[1].script.matches("DELETE").count(), 3);
+    assert_eq!(resolve(&import, "b2,w2,r1,w2,c1,w2,c2").unwrap(), "two.1 one.1 two.1 one.1 two.1 two.1");
+}

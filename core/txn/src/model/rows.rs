@@ -91,16 +91,34 @@ impl Machine<'_, '_> {
                 return Ok(Answer::Row(attempt, version));
             }
             self.leave_line();
-            // With no next version, the row has moved to another partition.
-            let next = self.tuple(table, version).ending.and_then(|ending| ending.next);
-            version = next.ok_or(Halt::Fail(SqlState::SERIALIZATION))?;
+            let Some(newest) = self.newest(table, version)? else {
+                return Ok(Answer::Row(Attempt::Deleted, version));
+            };
+            version = newest;
+            let Tuple { creator, stamp, ending, .. } = self.tuple(table, version);
+            if creator == Some(self.me) && stamp.command >= command {
+                return Ok(Answer::Row(Attempt::SelfModified(stamp.command), version));
+            }
             // On the way to the newest version, any writer is waited for, and there is no line.
-            let ending = self.tuple(table, version).ending;
             if let Some(writer) = ending.and_then(|ending| self.wait_for_writer(ending.txn, ending.stamp)) {
                 self.bear_with(writer, patience)?;
                 return Ok(Answer::Row(Attempt::Skipped, version));
             }
         }
+    }
+
+    /// Follows a row past the versions that this or a committed transaction has ended, unless one was deleted.
+    fn newest(&self, table: Table, mut version: Version) -> Reaction<Option<Version>> {
+        let is_over = |ending: &Ending| ending.txn.is_none_or(|txn| txn == self.me || !self.is_active(txn));
+        while let Some(ending) = self.tuple(table, version).ending.filter(is_over) {
+            self.world.budget.tick()?;
+            match ending.next {
+                Some(next) => version = next,
+                None if ending.moved => return Err(Halt::Fail(SqlState::SERIALIZATION)),
+                None => return Ok(None),
+            }
+        }
+        Ok(Some(version))
     }
 
     fn lock_version(

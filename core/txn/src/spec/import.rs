@@ -8,10 +8,11 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
+use super::schedule::AGAIN;
 use super::{Block, Permutation, Session, Spec};
 use crate::script::control::{Control, LEVELS, Modes, classify};
 use crate::script::lex::{self, Kind, Token};
-use crate::script::{Mode, Script, SqlLevel, StepKind, syntax, unsupported};
+use crate::script::{Mode, Script, SqlLevel, StepKind, syntax};
 
 /// A permutation can repeat a large step many times.
 const MOST_BYTES: usize = 64 << 20;
@@ -124,10 +125,8 @@ fn import_session(
         *room = (room.checked_sub(block.sql.len())).ok_or_else(|| {
             Error::new(ErrorKind::Limit, format!("the steps come to more than {} MB", MOST_BYTES >> 20))
         })?;
-        if writer.units.last() == Some(step) {
-            return Err(unsupported(block.line, format_args!("running step \"{step}\" twice in a row")));
-        }
-        writer.block(step, block)?;
+        let is_repeat = writer.units.last() == Some(step);
+        writer.block(&if is_repeat { format!("{step}{AGAIN}") } else { step.clone() }, block)?;
         idle.extend((writer.units.len() == before).then(|| step.clone()));
     }
     writer.block("", &session.teardown)?;

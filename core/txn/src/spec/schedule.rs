@@ -5,6 +5,9 @@ use rustc_hash::FxHashMap;
 
 use crate::script::Script;
 
+/// Ends the name of a step that comes straight after itself, so that a schedule can part the two.
+pub(super) const AGAIN: &str = " again";
+
 /// A session whose units have the names of a spec's steps.
 #[derive(Clone, Copy, Debug)]
 pub struct NamedSession<'a> {
@@ -23,8 +26,8 @@ struct Progress<'a> {
     at: usize,
 }
 
-impl Progress<'_> {
-    fn next_step(&self) -> Option<&str> {
+impl<'a> Progress<'a> {
+    fn next_step(&self) -> Option<&'a str> {
         let name = self.session.step_names.get(self.at).map_or("", String::as_str);
         (self.at < self.units.len()).then_some(name)
     }
@@ -64,7 +67,9 @@ pub fn resolve_schedule(sessions: &[NamedSession], schedule: &[String]) -> Resul
             continue;
         };
         match all[index].next_step() {
-            Some(next) if next == name => all[index].pass(name, &mut resolved),
+            Some(next) if next == name || next.strip_suffix(AGAIN) == Some(name) => {
+                all[index].pass(next, &mut resolved);
+            }
             _ if idle => {}
             next => {
                 let session = sessions[index].name;
