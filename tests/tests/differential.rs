@@ -66,6 +66,11 @@ fn written_row_locks() {
 }
 
 #[test]
+fn written_statements() {
+    agree(written("statements.sql"));
+}
+
+#[test]
 fn written_keys() {
     agree(written("keys.sql"));
 }
