@@ -15,7 +15,7 @@ mod hooks;
 mod images;
 mod index_am;
 mod merge;
-mod recover;
+pub mod recover;
 mod reply;
 mod run;
 mod scans;

@@ -1,5 +1,6 @@
 //! Parses the user's query with PostgreSQL's parser.
 
+use std::ffi::{c_char, c_int};
 use std::ptr::{null, null_mut};
 
 use detprov_algebra::{Error, ErrorKind, Result};
@@ -7,12 +8,36 @@ use indexmap::IndexSet;
 use pgrx::pg_sys::{self, Node, NodeTag, Query};
 
 use super::guard;
+use crate::bridge::recover::catch;
+use crate::error::raise;
 use crate::query::nodes::{self, cast};
 use crate::text::{from_server_cstr, to_server};
 
+unsafe extern "C-unwind" {
+    fn pg_parse_query(sql: *const c_char) -> *mut pg_sys::List;
+    fn parse_analyze_fixedparams(
+        statement: *mut pg_sys::RawStmt,
+        sql: *const c_char,
+        types: *const pg_sys::Oid,
+        count: c_int,
+        tables: *mut pg_sys::QueryEnvironment,
+    ) -> *mut Query;
+}
+
+/// Makes a call whose error may quote the user's names. pgrx would read those as UTF-8 in any database.
+///
+/// # Safety
+/// As for [`catch`].
+unsafe fn bare<T>(call: impl FnOnce() -> *mut T) -> *mut T {
+    let mut result = null_mut();
+    // SAFETY: the caller's promise. An error is raised again at once.
+    unsafe { catch(|| result = call()) }.unwrap_or_else(|caught| raise(&caught.error));
+    result
+}
+
 /// One `SELECT`, parsed and not yet analysed.
 pub struct Parsed {
-    text: *const std::ffi::c_char,
+    text: *const c_char,
     statement: *mut pg_sys::RawStmt,
 }
 
@@ -22,7 +47,7 @@ impl Parsed {
         // SAFETY: the parser returns a list of raw statements.
         unsafe {
             let text = pg_sys::pstrdup(to_server(sql.trim_start_matches('\u{feff}')).as_ptr());
-            let statements = nodes::items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text));
+            let statements = nodes::items::<pg_sys::RawStmt>(bare(|| pg_parse_query(text)));
             let &[statement] = statements.as_slice() else {
                 return Err(Error::new(ErrorKind::Syntax, "a query over a space must be one statement")
                     .detail(format!("The text has {}.", statements.len())));
@@ -58,7 +83,7 @@ impl Parsed {
     pub unsafe fn analyse(self, tables: *mut pg_sys::QueryEnvironment) -> Result<*mut Query> {
         // SAFETY: analysis gives a query, and the rewriter gives one query for a `SELECT`.
         unsafe {
-            let query = pg_sys::parse_analyze_fixedparams(self.statement, self.text, null(), 0, tables);
+            let query = bare(|| parse_analyze_fixedparams(self.statement, self.text, null(), 0, tables));
             if (*query).commandType != pg_sys::CmdType::CMD_SELECT || (*query).hasModifyingCTE {
                 return Err(guard::writes());
             }

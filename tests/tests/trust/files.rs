@@ -100,6 +100,20 @@ fn programs() {
 }
 
 #[test]
+fn errors_quote_names_in_latin1() {
+    let mut db = Db::create_with(LATIN1);
+    db.run("SELECT detprov.create_space('s', 2), detprov.add_transaction('w', 'a', 'SELECT länge')");
+    for (sql, code) in [
+        ("SELECT detprov.enumerate('w', 'SER')", "42703"),
+        ("SELECT detprov.holds('s', 'SELECT länge')", "42703"),
+        ("SELECT detprov.holds('s', 'SELECT 1 a länge')", "42601"),
+    ] {
+        let error = db.fails(sql, code);
+        assert!(error.message().contains("\"länge\""), "{error}");
+    }
+}
+
+#[test]
 fn names_that_need_quoting() {
     for options in ["", LATIN1] {
         let mut db = Db::create_with(options);
