@@ -21,6 +21,8 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
     let spaces = "SELECT space, determinations FROM detprov.spaces ORDER BY 1";
     let before = admin.rows(spaces);
     let mut db = admin.login("postgres");
+    // No limit may end a query before its cancel comes, however fast the machine.
+    db.run("SET detprov.max_states = 1000000000");
     let backend = Backend::of(&mut db);
 
     let mut faults = Vec::new();
@@ -123,7 +125,7 @@ fn queries_and_spaces_of_the_users_own() {
             "SELECT detprov.holds('coins', 'SELECT EXISTS (TABLE far)')",
             "SELECT detprov.holds('coins', 'SELECT sum(i * i) % 7 = 0 FROM heads')",
             "SELECT detprov.create_view('coins', 'v', 'SELECT true FROM heads a, heads b, heads c, heads d')",
-            "SELECT detprov.create_view('coins', 'v', 'SELECT array_agg(i) FROM heads WHERE i <= 18')",
+            "SELECT detprov.create_view('coins', 'v', 'SELECT array_agg(i) FROM heads')",
             "SELECT detprov.create_space('s', $$SELECT 'c' AS component, ARRAY['d' || generate_series(1, 1e8)] AS path$$)",
             "SELECT detprov.add_relation('coins', 'r', $$SELECT generate_series(1, 1e8), support FROM coins.heads$$)",
         ],
