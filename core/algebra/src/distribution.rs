@@ -5,12 +5,12 @@
 use std::collections::BTreeMap;
 use std::hash::Hash;
 
-use indexmap::{IndexMap, IndexSet};
+use indexmap::IndexMap;
 use roaring::RoaringBitmap;
 use rustc_hash::FxBuildHasher;
 
 use crate::balanced::Balanced;
-use crate::{Budget, Bulk, DiagramBuilder, Error, ErrorKind, Fold, Result, Space, Support, Target};
+use crate::{Budget, Bulk, DiagramBuilder, Error, ErrorKind, Fold, Interner, Result, Space, Support, Target};
 
 /// Distinct values, each with where it is taken. The supports are disjoint, and none is empty.
 pub type Cases<T> = Vec<(T, Support)>;
@@ -44,9 +44,9 @@ impl<T: Hash + Eq> Collector<T> {
 
 /// The values that something takes, and where.
 #[derive(Debug)]
-pub struct Distribution<T> {
+pub struct Distribution<T: 'static> {
     /// Each is taken in some determination, and no two are equal.
-    pub values: Vec<T>,
+    pub values: Bulk<Vec<T>>,
     /// Where they are taken.
     pub places: Places,
 }
@@ -153,8 +153,8 @@ impl Folder<'_> {
         let (mut all, cross) = (Balanced::default(), |a: Cases<T>, b: Cases<T>| self.cross(&a, &b, combine));
         wide.into_iter().try_for_each(|(_, cases)| all.push(cases, cross))?;
         let cases = all.finish(Some(alone(constant, self.space.everything())?), cross)?;
-        let (values, supports) = cases.into_iter().flatten().unzip();
-        Ok(Distribution { values, places: Places(Shape::Listed(supports)) })
+        let (values, supports): (Vec<_>, _) = cases.into_iter().flatten().unzip();
+        Ok(Distribution { values: values.into(), places: Places(Shape::Listed(supports)) })
     }
 
     /// The combination of values that each depend on one component of their own.
@@ -164,10 +164,9 @@ impl Folder<'_> {
         parts: BTreeMap<u32, Cases<T>>,
         combine: Combine<T>,
     ) -> Result<Distribution<T>> {
-        let (mut states, mut layers) = (vec![start], Vec::new());
+        let (mut states, mut layers) = (Bulk::from(vec![start]), Vec::new());
         for (component, cases) in parts {
-            let (mut next, mut sources) =
-                (IndexSet::<T, FxBuildHasher>::default(), Bulk::<Vec<Vec<_>>>::default());
+            let (mut next, mut sources) = (Interner::default(), Bulk::<Vec<Vec<_>>>::default());
             for (state, before) in (0..).zip(&states) {
                 for (class, (value, _)) in (0..).zip(&cases) {
                     self.budget.tick()?;
@@ -182,7 +181,7 @@ impl Folder<'_> {
                 None => (0..self.space.components()[component as usize].len()).collect(),
             };
             layers.push(Layer { component, classes: cases.iter().map(leaves).collect(), sources });
-            states = next.into_iter().collect();
+            states = next.into();
         }
         Ok(Distribution { values: states, places: Places(Shape::Layered(layers)) })
     }

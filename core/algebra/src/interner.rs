@@ -78,6 +78,12 @@ impl<T: Hash + Eq> Extend<T> for Interner<T> {
     }
 }
 
+impl<T> From<Interner<T>> for Bulk<Vec<T>> {
+    fn from(values: Interner<T>) -> Self {
+        values.items
+    }
+}
+
 impl<T> IntoIterator for Interner<T> {
     type Item = T;
     type IntoIter = Rest<std::vec::IntoIter<T>>;

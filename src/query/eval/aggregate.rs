@@ -1,9 +1,10 @@
 //! Aggregates, group by group.
 
+use std::hash::Hash;
+
 use detprov_algebra::distribution::{Distribution, Places};
-use detprov_algebra::{Result, Support};
-use indexmap::IndexMap;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use detprov_algebra::{Bulk, Interner, Result, Support};
+use rustc_hash::FxHashMap;
 
 use super::Evaluator;
 use super::rows::{Context, Reader, Row, Rows};
@@ -15,8 +16,23 @@ use crate::query::plan::{Aggregate, Operator};
 /// Above this many results of one group, their supports are not made until the select list has merged them.
 const MANY: usize = 32;
 
-/// Distinct rows, each with the positions of its places.
-type Outcomes = IndexMap<Vec<Value>, Vec<usize>, FxBuildHasher>;
+/// Distinct results, each with the positions of its places.
+struct Outcomes<T: 'static> {
+    results: Interner<T>,
+    positions: Bulk<Vec<Vec<usize>>>,
+}
+
+impl<T: Hash + Eq> Outcomes<T> {
+    fn new() -> Self {
+        Self { results: Interner::default(), positions: Bulk::default() }
+    }
+
+    fn add(&mut self, result: T, positions: &[usize]) {
+        let (number, _) = self.results.insert_full(result);
+        self.positions.resize_with(self.results.len(), Vec::new);
+        self.positions[number].extend(positions);
+    }
+}
 
 /// The results of one group.
 struct Group {
@@ -24,7 +40,7 @@ struct Group {
     /// The values of the keys and the carried columns, as [`Evaluator::spellings`] gives them.
     spellings: Vec<(Vec<Value>, Option<Support>)>,
     /// The values of the calls.
-    outcomes: Outcomes,
+    outcomes: Outcomes<Vec<Value>>,
     places: Places,
 }
 
@@ -72,12 +88,14 @@ impl Evaluator<'_> {
 
         // `count(*) > 500` has two supports where the count has a thousand, so values come before supports. Each
         // result goes through as a binding of its own. But then nothing tells which results SQL never comes to.
-        let is_fused = context.outer.is_none() || groups.iter().any(|group| group.outcomes.len() > MANY);
+        let is_fused =
+            context.outer.is_none() || groups.iter().any(|group| group.outcomes.results.len() > MANY);
         let (early, late) = following.split_at(if is_fused { following.len() } else { 0 });
         let (mut origins, mut bindings) = (Vec::new(), Vec::new());
         for (number, group) in groups.iter().enumerate() {
+            let outcomes = group.outcomes.results.iter().zip(&group.outcomes.positions);
             for ((spelling, (named, _)), (values, positions)) in
-                itertools::iproduct!(group.spellings.iter().enumerate(), &group.outcomes)
+                itertools::iproduct!(group.spellings.iter().enumerate(), outcomes)
             {
                 let values = named.iter().chain(values).cloned().collect();
                 results.push(self.certain(origins.len(), values), self.budget)?;
@@ -89,13 +107,13 @@ impl Evaluator<'_> {
             self.operate(results, early, &Context { bindings: &bindings, outer: None, ..*context })?;
 
         let mut rows = results.widened([]);
-        let mut merged: IndexMap<_, Vec<usize>, FxBuildHasher> = IndexMap::default();
+        let mut merged = Outcomes::new();
         for result in results.rows {
             let (number, spelling, positions) = origins[result.binding];
             self.budget.spend(positions.len())?;
-            merged.entry((number, spelling, result.values)).or_default().extend(positions);
+            merged.add((number, spelling, result.values), positions);
         }
-        for ((number, spelling, values), positions) in merged {
+        for ((number, spelling, values), positions) in merged.results.into_iter().zip(merged.positions) {
             let group = &groups[number];
             let mut support = group.places.support(&positions, self.space, self.budget)?;
             if let Some(part) = &group.spellings[spelling].1 {
@@ -134,11 +152,11 @@ impl Evaluator<'_> {
                     self.spellings(members.iter().map(|&member| &rows.rows[member]), &names)?,
                 )
             };
-            let mut outcomes = Outcomes::default();
+            let mut outcomes = Outcomes::new();
             let mut record = |calls: &mut Calls, position, results: Option<Vec<Value>>| {
                 let on_no_rows = || is_total.then(|| calls.over(&[], sample, self));
                 if let Some(values) = results.map(Ok).or_else(on_no_rows).transpose()? {
-                    outcomes.entry(values).or_default().push(position);
+                    outcomes.add(values, &[position]);
                 }
                 self.budget.tick()
             };

@@ -93,6 +93,15 @@ fn work_that_holds_much_memory() {
 }
 
 #[test]
+fn an_aggregate_with_millions_of_states() {
+    each_stops_holding(
+        800,
+        hard::COINS,
+        &["SELECT detprov.create_view('coins', 'v', 'SELECT array_agg(i) FROM heads')"],
+    );
+}
+
+#[test]
 fn programs() {
     let pigeons = "p(1..14). h(1..13). 1 { in(P, H) : h(H) } 1 :- p(P). :- in(P, H), in(Q, H), P < Q.";
     let join = "n(1..1000). p :- n(A), n(B), n(C), n(D), A * B + C * D < 0.";
