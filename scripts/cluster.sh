@@ -32,6 +32,18 @@ as_server() {
     if [ -n "$server_user" ]; then (cd / && runuser -u "$server_user" -- "$@"); else "$@"; fi
 }
 
+copy_stands_alone() {
+    [ "$("$bin/pg_config" --sharedir)" -ef "$copy$("$pg_config" --sharedir)" ]
+}
+
+# A server finds its files from where it runs, but one from conda has its directories written into its programs,
+# each followed by spare zero bytes. This points the copy's programs at the copy.
+rewrite_directories() {
+    PREFIX=$(dirname "$("$pg_config" --bindir)") COPY=$copy perl -0777 -pi -e '
+        my $room = length($ENV{COPY}) + 1;
+        s{(?<![ -~])(\Q$ENV{PREFIX}\E/[^\0]*)\0{$room}}{$ENV{COPY}$1\0}g' "$bin"/{postgres,initdb,pg_config}
+}
+
 copy_server() {
     local option from
     [ -d "$home" ] || mkdir "$home"
@@ -44,6 +56,8 @@ copy_server() {
     from=$("$pg_config" --bindir)
     ldd "$from"/{postgres,initdb,psql} | awk '$2 == "=>" && $3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' |
         while read -r library; do install -D "$(realpath "$library")" "$copy$(realpath -s "$library")"; done
+    copy_stands_alone || rewrite_directories
+    copy_stands_alone || fail "a copy of the server of $pg_config would still use the original's files"
     install -d -m 700 "$PGHOST"
     [ -z "$server_user" ] || chown "$server_user:" "$PGHOST"
 }

@@ -26,6 +26,12 @@ find_postgres() {
     major=$("$pg_config" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
     ((major >= 15 && major <= 18)) || fail "$pg_config is PostgreSQL $major, and detprov needs 15 to 18"
     export PG_CONFIG=$pg_config PGRX_PG_CONFIG_PATH=$pg_config
+    # A server built on glibc before 2.26, as conda-forge's is, asks for xlocale.h. Its content is now in locale.h.
+    if grep -qs '^#define HAVE_XLOCALE_H' "$("$pg_config" --includedir-server)/pg_config.h" &&
+        [ ! -f /usr/include/xlocale.h ]; then
+        [ -f "$target/include/xlocale.h" ] || install -D -m 644 /dev/null "$target/include/xlocale.h"
+        export C_INCLUDE_PATH=$target/include${C_INCLUDE_PATH:+:$C_INCLUDE_PATH}
+    fi
 }
 
 # Where build.sh leaves the files of one profile.

@@ -65,16 +65,6 @@ impl Db {
         role
     }
 
-    /// Whether the server has the files of an extension. Those from wheels have no contrib modules.
-    pub fn has_extension(&mut self, name: &str) -> bool {
-        let found =
-            !self.rows(&format!("SELECT FROM pg_available_extensions WHERE name = '{name}'")).is_empty();
-        if !found {
-            eprintln!("skipping what needs {name}, which this server lacks");
-        }
-        found
-    }
-
     /// One of PostgreSQL's client programs, aimed at this database as the superuser.
     pub fn program(&self, name: &str) -> Command {
         let mut command = Command::new(name);

@@ -61,14 +61,11 @@ pub fn blocks(page: &str) -> Vec<Block> {
 
 /// The page with each shown output replaced by what psql prints today, or why it does not run.
 pub fn run_page(page: &str) -> Result<String, String> {
-    let mut blocks = blocks(page);
+    let blocks = blocks(page);
     if blocks.is_empty() {
         return Ok(page.to_owned());
     }
-    let mut db = database_for(&blocks.iter().map(|block| &block.sql).join("\n"));
-    if let Some(first) = blocks.iter().position(|block| lacks_an_extension(&mut db, &block.sql)) {
-        blocks.truncate(first);
-    }
+    let db = database_for(&blocks.iter().map(|block| &block.sql).join("\n"));
     let script = blocks.iter().format_with("", |block, write| {
         let stop = !block.must_fail;
         write(&format_args!("\\set ON_ERROR_STOP {stop}\n{}\n\\echo {END_OF_BLOCK}\n", block.sql))
@@ -97,14 +94,9 @@ pub fn run_page(page: &str) -> Result<String, String> {
     Ok(lines.join("\n") + "\n")
 }
 
-/// What an example prints, or why it does not run. `None` if this server lacks an extension that it needs.
-pub fn run_example(path: &Path) -> Result<Option<String>, String> {
-    let sql = std::fs::read_to_string(path).unwrap();
-    let mut db = database_for(&sql);
-    if lacks_an_extension(&mut db, &sql) {
-        return Ok(None);
-    }
-    run_example_in(&db, path).map(Some)
+/// What an example prints, or why it does not run.
+pub fn run_example(path: &Path) -> Result<String, String> {
+    run_example_in(&database_for(&std::fs::read_to_string(path).unwrap()), path)
 }
 
 /// What a file of SQL prints in `db`, or why it does not run.
@@ -126,11 +118,6 @@ fn database_for(sql: &str) -> Db {
         db.run("DROP EXTENSION detprov");
     }
     db
-}
-
-/// Servers from wheels have no contrib modules.
-fn lacks_an_extension(db: &mut Db, sql: &str) -> bool {
-    created_extensions(sql).any(|name| !db.has_extension(name))
 }
 
 fn created_extensions(sql: &str) -> impl Iterator<Item = &str> {

@@ -47,10 +47,8 @@ fn links_lead_to_files() {
 fn examples_run() {
     check_each(files_under("examples", "sql"), |example| {
         let expected = example.with_extension("out");
-        match run_example(example)? {
-            Some(printed) if expected.exists() => compare(&expected, &printed),
-            _ => Ok(()),
-        }
+        let printed = run_example(example)?;
+        if expected.exists() { compare(&expected, &printed) } else { Ok(()) }
     });
 }
 

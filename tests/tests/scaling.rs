@@ -47,9 +47,6 @@ fn parallel_plans_give_the_serial_results() {
 #[test]
 fn servers_that_lack_the_space_run_the_operators_and_the_aggregates() {
     let mut db = Db::create();
-    if !db.has_extension("postgres_fdw") {
-        return;
-    }
     db.run(&format!(
         "{SETUP}; CREATE EXTENSION postgres_fdw; CREATE TABLE whole (LIKE s.r) PARTITION BY LIST (g);
          SET enable_partitionwise_aggregate = on"
