@@ -81,10 +81,11 @@ fn tidy() {
     }
 }
 
+/// Whether the client has sent something, or the backend is to end. Any other signal only makes `poll` fail.
 fn is_wanted() -> bool {
     // SAFETY: there is a client, and a `Port` starts with its socket. A signal handler sets the flag.
     unsafe {
         let mut socket = libc::pollfd { fd: *pg_sys::MyProcPort.cast(), events: libc::POLLIN, revents: 0 };
-        (&raw const pg_sys::ProcDiePending).read_volatile() != 0 || libc::poll(&raw mut socket, 1, 0) != 0
+        (&raw const pg_sys::ProcDiePending).read_volatile() != 0 || libc::poll(&raw mut socket, 1, 0) > 0
     }
 }

@@ -44,7 +44,11 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
             Err(error) => faults.push(format!("{sql}\nfailed: {error}")),
             Ok(_) => faults.push(format!("{sql}\nwas not stopped, and ended {took:?} after the cancel")),
         }
-        hard::wait_until("the memory is free", || megabytes == 0 || backend.megabytes() < megabytes / 4);
+        hard::wait_until("the memory is free", || {
+            // Signals to the idle connection must not stop it from freeing.
+            admin.run(&format!("SELECT pg_cancel_backend({}) FROM generate_series(1, 100)", backend.pid));
+            megabytes == 0 || backend.megabytes() < megabytes / 4
+        });
         // A cancel that came after the end would hit the next statement.
         let _ = db.try_rows("SELECT");
     }
