@@ -378,8 +378,8 @@ unsafe fn evaluate(run: &Run, kind: Kind, arguments: &[Datum]) -> Option<Datum> 
         Kind::NextValue | Kind::Identity => {
             sequences::next_value(run, oid(0), kind == Kind::NextValue).into_datum()
         }
-        Kind::CurrentValue => sequences::current_value(run, Some(oid(0))).into_datum(),
-        Kind::LastValue => sequences::current_value(run, None).into_datum(),
+        Kind::CurrentValue => sequences::current_value(run, oid(0)).into_datum(),
+        Kind::LastValue => sequences::last_value(run).into_datum(),
         Kind::SetValue => {
             sequences::set_value(run, oid(0), number(1), arguments.get(2).copied().is_none_or(is_true))
                 .into_datum()

@@ -7,7 +7,7 @@ use detprov_algebra::{Error, ErrorKind, Result};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, Query};
 
-use super::run;
+use super::{run, sizes};
 use crate::pg::nodes::{self, Type, cast, items};
 use crate::pg::text::from_server_cstr;
 
@@ -125,6 +125,7 @@ pub extern "C-unwind" fn check_call(oid: Oid) {
                 "Its result or its effect lies outside the tables, sequences and locks that the model keeps.",
             ));
         }
+        run.or_refuse(run.bridge.toasting.note_function(&function));
         run.bridge.harmless.borrow_mut().insert(oid);
     })
 }
@@ -132,7 +133,9 @@ pub extern "C-unwind" fn check_call(oid: Oid) {
 /// Whether a function gives the same for the same arguments wherever it is evaluated, and does nothing else.
 pub fn is_pure(oid: Oid) -> bool {
     let function = Function::of(oid);
-    let reads_more = function.name == "current_setting" || function.name.contains("_to_xml");
+    let reads_more = function.name == "current_setting"
+        || function.name.contains("_to_xml")
+        || sizes::tells_of_storage(&function);
     function.is_compiled()
         && (function.volatility == pg_sys::PROVOLATILE_IMMUTABLE
             || function.is_built_in && function.is_harmless() && !reads_more)

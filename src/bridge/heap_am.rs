@@ -64,6 +64,9 @@ pub unsafe fn reach<T>(relation: Relation, work: impl FnOnce(&Run, Rc<Table>) ->
 unsafe fn store(run: &Run, table: &Table, version: Version, slot: *mut TupleTableSlot) {
     let mut tuple = run.bridge.tuple(table, version.image);
     tuple.t_self = run.bridge.tid(version);
+    if !version.is_initial() {
+        run.or_refuse(run.bridge.toasting.note_written_row(tuple.t_len));
+    }
     let is_own = run.storage.borrow().writer(version) == Some(run.context.txn);
     // SAFETY: the slot takes a copy. Foreign keys and ON CONFLICT ask whether its xmin is this transaction.
     unsafe {

@@ -13,6 +13,7 @@ use super::run::Run;
 use crate::pg::ffi::get_partition_ancestors;
 use crate::pg::nodes::{self, cast, items};
 use crate::pg::recover::undone;
+use crate::pg::versions;
 
 /// A relation, and PostgreSQL's number for a lock mode.
 type Lock = (Oid, u8);
@@ -106,7 +107,9 @@ unsafe fn of_query(query: *mut Query, locks: &mut Vec<Lock>) {
         }
         // `ORDER BY` and `GROUP BY` put what they need at the end of the target list.
         let (keys, outputs): (Vec<_>, Vec<_>) =
-            items::<pg_sys::TargetEntry>(query.targetList).into_iter().partition(|&it| (*it).resjunk);
+            items::<pg_sys::TargetEntry>(versions::written_targets(query))
+                .into_iter()
+                .partition(|&it| (*it).resjunk);
         let (keys, outputs) = (nodes::list(keys).cast(), nodes::list(outputs).cast());
         let (targets, returning) = (query.targetList.cast(), query.returningList.cast());
         let clauses: &[*mut Node] = match query.commandType {
@@ -114,7 +117,13 @@ unsafe fn of_query(query: *mut Query, locks: &mut Vec<Lock>) {
                 &[outputs, condition, query.havingQual, keys, query.limitOffset, query.limitCount]
             }
             CmdType::CMD_INSERT => &[targets, query.onConflict.cast(), returning],
-            _ => &[condition, query.mergeActionList.cast(), returning, targets],
+            _ => &[
+                condition,
+                versions::merge_condition(query),
+                returning,
+                query.mergeActionList.cast(),
+                targets,
+            ],
         };
         clauses.iter().for_each(|&clause| within(clause, locks));
     }

@@ -23,6 +23,7 @@ mod initial;
 mod inlining;
 mod lineage;
 mod literals;
+mod lock_table;
 mod locks;
 mod merge;
 mod plans;
@@ -93,6 +94,7 @@ pub struct Bridge {
     hidden: RefCell<FxHashMap<(Oid, Oid), bool>>,
     /// Whether a cached plan asked something of the model while it was made. Using it would ask nothing.
     has_stale_plans: Cell<bool>,
+    toasting: sizes::Toasting,
     wording: wording::Wording,
     /// The statement under way.
     run: Cell<*const run::Run<'static>>,

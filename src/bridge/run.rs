@@ -223,10 +223,10 @@ impl Run<'_> {
             ("55P03", &Request::Lock(Resource::Relation(table), ..)) => {
                 format!("could not obtain lock on relation \"{}\"", name(table))
             }
-            (_, &Request::CurrentValue(Some(sequence))) => {
+            (_, &Request::CurrentValue(sequence)) => {
                 format!("currval of sequence \"{}\" is not yet defined in this session", name(sequence))
             }
-            (_, Request::CurrentValue(None)) => "lastval is not yet defined in this session".into(),
+            (_, Request::LastSequence) => "lastval is not yet defined in this session".into(),
             (_, Request::NextValue(sequence)) => {
                 let (min, max) = sequence.bounds;
                 let (end, value) = if sequence.increment > 0 { ("maximum", max) } else { ("minimum", min) };

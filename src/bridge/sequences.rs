@@ -29,8 +29,20 @@ fn name(oid: Oid) -> String {
     catalog::table_name(oid).unwrap_or_default()
 }
 
+fn not_a_sequence(oid: Oid) -> Error {
+    // Since 17 it is `sequence_open` that objects.
+    let message = match pg_sys::PG_MAJORVERSION_NUM {
+        ..17 => format!("\"{}\" is not a sequence", name(oid)),
+        _ => format!("cannot open relation \"{}\"", name(oid)),
+    };
+    Error::new(ErrorKind::Postgres(*b"42809"), message)
+}
+
 /// A sequence as it stood when it was first used, for one who has any of these privileges on it.
 fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
+    if catalog::relation_kind(oid) != pg_sys::RELKIND_SEQUENCE {
+        raise(&not_a_sequence(oid));
+    }
     // SAFETY: a catalog lookup.
     if privileges != 0
         && unsafe { pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), privileges as _) }
@@ -47,10 +59,7 @@ fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
     let sequence = unsafe {
         let entry = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::SEQRELID as i32, oid.into());
         if entry.is_null() {
-            raise(&Error::new(
-                ErrorKind::Postgres(*b"42809"),
-                format!("\"{}\" is not a sequence", name(oid)),
-            ));
+            raise(&not_a_sequence(oid));
         }
         let Definition { increment, max, min, cache, cycle, .. } = *pg_sys::heap_tuple_get_struct(entry);
         pg_sys::ReleaseSysCache(entry);
@@ -103,9 +112,12 @@ pub fn next_value(run: &Run, oid: Oid, is_checked: bool) -> i64 {
     number(&run.ask(Request::NextValue(Box::new(sequence))))
 }
 
-pub fn current_value(run: &Run, oid: Option<Oid>) -> i64 {
-    let sequence = oid.map(|oid| open(run, oid, pg_sys::ACL_SELECT | pg_sys::ACL_USAGE).id);
-    number(&run.ask(Request::CurrentValue(sequence)))
+pub fn current_value(run: &Run, oid: Oid) -> i64 {
+    number(&run.ask(Request::CurrentValue(open(run, oid, pg_sys::ACL_SELECT | pg_sys::ACL_USAGE).id)))
+}
+
+pub fn last_value(run: &Run) -> i64 {
+    current_value(run, Oid::from(number(&run.ask(Request::LastSequence)) as u32))
 }
 
 pub fn set_value(run: &Run, oid: Oid, value: i64, is_called: bool) -> i64 {

@@ -56,6 +56,7 @@ impl Bridge {
                 foreign_key_check: internal_function(c"_check_foreign_key", &[]),
                 hidden: Default::default(),
                 has_stale_plans: Cell::new(false),
+                toasting: Default::default(),
                 wording: Default::default(),
                 run: Cell::new(null()),
             }

@@ -1,8 +1,10 @@
 //! How large a row is once it is stored, and the rows and index entries that a server rejects as too large.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::ptr::{null, null_mut};
 
+use detprov_algebra::Result;
 use detprov_txn::host::RowImageId;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::panic::ErrorReport;
@@ -60,6 +62,43 @@ impl Bridge {
             let code = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
             std::panic::resume_unwind(Box::new(ErrorReport::new(code, message, "RelationGetBufferForTuple")));
         }
+    }
+}
+
+/// The functions that tell how a value is stored.
+const TELL_OF_STORAGE: [&str; 3] = ["pg_column_size", "pg_column_compression", "pg_column_toast_chunk_id"];
+
+pub fn tells_of_storage(function: &guard::Function) -> bool {
+    function.is_built_in && TELL_OF_STORAGE.contains(&function.name.as_str())
+}
+
+/// The model toasts no row that it writes. Only a function that tells of storage could see that.
+#[derive(Default)]
+pub struct Toasting {
+    is_asked_about: Cell<bool>,
+    is_left_out: Cell<bool>,
+}
+
+impl Toasting {
+    pub fn note_function(&self, function: &guard::Function) -> Result<()> {
+        self.is_asked_about.set(self.is_asked_about.get() || tells_of_storage(function));
+        self.check()
+    }
+
+    /// Called when the executor reads a row of that length which the model has written.
+    pub fn note_written_row(&self, length: u32) -> Result<()> {
+        self.is_left_out.set(self.is_left_out.get() || length as usize > TOAST_THRESHOLD);
+        self.check()
+    }
+
+    fn check(&self) -> Result<()> {
+        if self.is_asked_about.get() && self.is_left_out.get() {
+            return Err(guard::refusal(
+                "pg_column_size() or its kin beside a written row that a server would toast",
+            )
+            .hint("Use octet_length(), or write rows of less than 2 kB."));
+        }
+        Ok(())
     }
 }
 

@@ -3,17 +3,14 @@
 use std::ffi::{CStr, c_char};
 
 use detprov_algebra::{Error, ErrorKind, Result};
-use detprov_txn::host::LockWaitPolicy;
 use pgrx::pg_guard;
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt};
+use pgrx::pg_sys::{self, Node, NodeTag, PlannedStmt};
 
 use super::backend::{cursors, notify, prepared, settings, starts};
 use super::hooks::EARLIER;
-use super::run::{self, Run};
-use super::tables::descendants;
-use super::{ddl, deferred, functions, guard};
+use super::{ddl, deferred, functions, guard, lock_table, run};
 use crate::pg::ffi::standard_ProcessUtility;
-use crate::pg::nodes::{self, cast, items};
+use crate::pg::nodes::{self, items};
 use crate::pg::text::from_server_cstr;
 
 /// Refuses a utility statement unless it is modelled.
@@ -115,12 +112,7 @@ unsafe extern "C-unwind" fn intercept(
             let is_step = !run.local.borrow().is_query
                 && !std::mem::replace(&mut run.local.borrow_mut().backend.has_utility, true);
             match (*node).type_ {
-                NodeTag::T_LockStmt => {
-                    let lock = &*node.cast::<pg_sys::LockStmt>();
-                    items::<pg_sys::RangeVar>(lock.relations)
-                        .into_iter()
-                        .for_each(|name| lock_table(run, lock, name));
-                }
+                NodeTag::T_LockStmt => lock_table::execute(run, &*node.cast()),
                 NodeTag::T_CallStmt => {
                     // Its arguments are evaluated without being planned.
                     let copy = nodes::copy(statement);
@@ -177,46 +169,4 @@ unsafe extern "C-unwind" fn intercept(
             std::ptr::null_mut()
         }
     })
-}
-
-unsafe fn lock_table(run: &Run, lock: &pg_sys::LockStmt, name: *mut pg_sys::RangeVar) {
-    let changes = pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE | pg_sys::ACL_TRUNCATE;
-    let enough = match lock.mode as u32 {
-        pg_sys::AccessShareLock => changes | pg_sys::ACL_INSERT | pg_sys::ACL_SELECT,
-        pg_sys::RowShareLock | pg_sys::RowExclusiveLock => changes | pg_sys::ACL_INSERT,
-        _ => changes,
-    };
-    let wait_policy = if lock.nowait { LockWaitPolicy::Fail } else { LockWaitPolicy::Wait };
-    // SAFETY: catalog lookups, under a real lock that blocks no reader or writer.
-    unsafe {
-        let reading = pg_sys::AccessShareLock as i32;
-        let oid = pg_sys::RangeVarGetRelidExtended(name, reading, 0, None, std::ptr::null_mut());
-        if pg_sys::pg_class_aclcheck(oid, pg_sys::GetUserId(), enough as _) != pg_sys::AclResult::ACLCHECK_OK
-        {
-            let message = format!("permission denied for table {}", from_server_cstr((*name).relname));
-            crate::pg::error::raise(&Error::new(ErrorKind::Privilege, message));
-        }
-        let (mut open, mut seen) = (vec![(oid, (*name).inh)], Vec::<Oid>::new());
-        while let Some((oid, with_children)) = open.pop() {
-            if seen.contains(&oid) {
-                continue;
-            }
-            seen.push(oid);
-            let family = if with_children { descendants(oid) } else { vec![oid] };
-            family.into_iter().for_each(|member| run.lock_relation(member, lock.mode as u8, wait_policy));
-            if pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_VIEW {
-                let (view, first) = (pg_sys::relation_open(oid, reading), open.len());
-                nodes::visit(pg_sys::get_view_query(view).cast(), &mut |node, _| {
-                    let entry = cast::<pg_sys::RangeTblEntry>(node);
-                    open.extend(
-                        entry
-                            .filter(|it| it.rtekind == pg_sys::RTEKind::RTE_RELATION)
-                            .map(|it| (it.relid, it.inh)),
-                    );
-                });
-                pg_sys::relation_close(view, pg_sys::NoLock as i32);
-                open[first..].reverse();
-            }
-        }
-    }
 }

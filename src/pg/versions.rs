@@ -1,6 +1,8 @@
 //! What differs between PostgreSQL 15 and 18, behind names that are the same in each.
 
-use pgrx::pg_sys::{self, EState, IndexAmRoutine, IndexAttrBitmapKind, Query, QueryDesc, RangeTblEntry};
+use pgrx::pg_sys::{
+    self, EState, IndexAmRoutine, IndexAttrBitmapKind, Node, Query, QueryDesc, RangeTblEntry,
+};
 
 #[cfg(not(feature = "pg15"))]
 use super::nodes;
@@ -25,6 +27,42 @@ pub fn without_insert_cleanup(real: &IndexAmRoutine) -> IndexAmRoutine {
         aminsertcleanup: None,
         ..*real
     }
+}
+
+/// `LockTableAclCheck`: the privileges of which any one lets a user take a table lock of that mode.
+pub fn privileges_to_lock(mode: u32) -> u32 {
+    let changes = pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE | pg_sys::ACL_TRUNCATE;
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    let changes = changes | pg_sys::ACL_MAINTAIN;
+    match (mode, cfg!(feature = "pg15")) {
+        (pg_sys::AccessShareLock, true) => pg_sys::ACL_SELECT,
+        (pg_sys::AccessShareLock, false) => changes | pg_sys::ACL_INSERT | pg_sys::ACL_SELECT,
+        (pg_sys::RowShareLock, false) | (pg_sys::RowExclusiveLock, _) => changes | pg_sys::ACL_INSERT,
+        _ => changes,
+    }
+}
+
+/// The `ON` condition of a `MERGE`. Before 17 it is in the place of a `WHERE` clause, and this is null.
+#[cfg_attr(any(feature = "pg15", feature = "pg16"), expect(unused_variables))]
+pub fn merge_condition(query: &Query) -> *mut Node {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    return std::ptr::null_mut();
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    query.mergeJoinCondition
+}
+
+/// A query's target list as it was written. Since 18 the list only refers to the expressions that it groups by.
+///
+/// # Safety
+/// The query is analysed.
+pub unsafe fn written_targets(query: &Query) -> *mut pg_sys::List {
+    #[cfg(feature = "pg18")]
+    if query.hasGroupRTE {
+        let (query, targets) = (std::ptr::from_ref(query).cast_mut(), query.targetList.cast());
+        // SAFETY: it returns a copy, and changes the query only to note subqueries that it has noted already.
+        return unsafe { pg_sys::flatten_group_exprs(std::ptr::null_mut(), query, targets).cast() };
+    }
+    query.targetList
 }
 
 /// A new `CHECK` constraint that holds and is enforced.

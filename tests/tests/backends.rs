@@ -506,7 +506,7 @@ fn aset_keeps_the_last_row_and_needs_none() {
 fn a_refusal_says_what_to_write_instead() {
     let mut db = Db::create();
     db.run(
-        "CREATE TABLE t (at timestamptz);
+        "CREATE TABLE t (at timestamptz); CREATE TABLE doc (body text);
          CREATE FUNCTION logged(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
              AS 'BEGIN RAISE NOTICE ''for %'', current_setting(''app.who''); RETURN n; END';
          CREATE TABLE keyed (n int); CREATE UNIQUE INDEX ON keyed (logged(n));
@@ -518,6 +518,10 @@ fn a_refusal_says_what_to_write_instead() {
         ("CALL give_up()", "BEGIN and COMMIT around each part"),
         ("SET app.who = 1; INSERT INTO keyed VALUES (1) ON CONFLICT DO NOTHING", "index that"),
         ("COPY t FROM STDIN", "INSERT"),
+        (
+            "INSERT INTO doc VALUES (repeat('x', 9000)); SELECT FROM doc WHERE pg_column_size(body) < 500",
+            "octet_length",
+        ),
         ("TABLE pg_locks", "pg_try_advisory_lock"),
     ];
     for (script, wanted) in cases {

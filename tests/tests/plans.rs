@@ -1,5 +1,7 @@
 //! What depends on plans beside the outcomes, which `differential` compares with a server's.
 
+use std::collections::BTreeSet;
+
 use detprov_tests::Db;
 
 /// `a` and `b` each read and then write their own row.
@@ -46,6 +48,42 @@ fn a_wider_lock_than_the_servers_is_an_assumption() {
     assert_eq!(enumerate(&mut db, "serializable", "server"), "");
     db.run("SELECT detprov.add_transaction('w', 'b', 'INSERT INTO t SELECT generate_series(3, 500)')");
     assert_eq!(enumerate(&mut db, "serializable", "server"), "coarse locks");
+}
+
+#[test]
+fn index_pages_that_a_server_locks_in_its_own_way_are_an_assumption() {
+    let mut db = Db::create();
+    db.run(
+        "CREATE TABLE t (k int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 3000);
+         SET enable_seqscan = off; SET enable_bitmapscan = off",
+    );
+    let pages = |db: &mut Db, condition: &str| {
+        db.run(&format!("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT FROM t WHERE {condition}"));
+        let locked = db.rows(
+            "SELECT page FROM pg_locks WHERE mode = 'SIReadLock' AND relation = 't_pkey'::regclass
+                AND pid = pg_backend_pid()",
+        );
+        db.run("ROLLBACK");
+        BTreeSet::from_iter(locked)
+    };
+    // Each condition, with keys that lie on just the pages which the model locks for it.
+    let cases: [(&str, &[i32]); 4] = [
+        ("k BETWEEN 300 AND 400", &[300, 400]),
+        ("k IN (366, 368, 2900)", &[366, 368, 2900]),
+        ("k > 2000 AND k < 100", &[]),
+        ("k = 5 AND k > 2000", &[5]),
+    ];
+    let mut differences = 0;
+    for (condition, keys) in cases {
+        let ours: BTreeSet<_> = keys.iter().flat_map(|key| pages(&mut db, &format!("k = {key}"))).collect();
+        let differs = pages(&mut db, condition) != ours;
+        db.run(&format!("SELECT detprov.add_transaction('w', 'a', 'SELECT FROM t WHERE {condition}')"));
+        let assumed = enumerate(&mut db, "serializable", "server");
+        assert!(!differs || assumed == "coarse locks", "{condition}");
+        assert!(!condition.contains("BETWEEN") || assumed.is_empty(), "{assumed}");
+        differences += usize::from(differs);
+    }
+    assert!(differences >= 2);
 }
 
 #[test]

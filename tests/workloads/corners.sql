@@ -245,6 +245,27 @@ CREATE FUNCTION attempt(statement text) RETURNS text LANGUAGE plpgsql AS $$
 SELECT nextval('r') AS a, setval('s', 5) AS b, lastval() AS c, setval('r', 7, false) AS d, lastval() AS e, currval('r') AS f, nextval('r') AS g;
 SELECT attempt($q$SELECT nextval('s') / 0$q$) AS a, lastval() AS b;
 
+-- workload the stored size of initial values, of small ones and of new ones
+-- levels read committed
+CREATE TABLE doc (body text CHECK (pg_column_size(body) < 10000));
+INSERT INTO doc VALUES (repeat('x', 9000));
+-- transaction a
+INSERT INTO doc VALUES ('short');
+SELECT pg_column_size(body), pg_column_compression(body) FROM doc;
+INSERT INTO doc VALUES (repeat('y', 9000)) RETURNING pg_column_size(body);
+
+-- workload lastval takes a privilege that an identity column does not
+-- levels read committed
+CREATE TABLE counted (id int GENERATED ALWAYS AS IDENTITY);
+GRANT INSERT ON counted TO pg_monitor;
+DO $$ BEGIN EXECUTE format('GRANT USAGE ON SCHEMA %I TO pg_monitor', current_schema); END $$;
+CREATE FUNCTION attempt(statement text) RETURNS text LANGUAGE plpgsql AS $$
+  DECLARE r text; BEGIN EXECUTE statement INTO r; RETURN r; EXCEPTION WHEN OTHERS THEN RETURN SQLERRM; END $$;
+-- transaction a
+SET LOCAL ROLE pg_monitor;
+INSERT INTO counted DEFAULT VALUES;
+SELECT attempt('SELECT lastval()') AS a, attempt($q$SELECT currval('t')$q$) AS b;
+
 -- workload a row that is too big fails before SSI is told of its write
 -- levels serializable
 CREATE TABLE plain (id int PRIMARY KEY, body text);

@@ -159,3 +159,50 @@ SELECT 1 / 0 FROM u;
 -- transaction b
 LOCK u;
 UPDATE t SET v = 1;
+
+-- workload the conditions of MERGE are analysed in their order
+-- levels read committed
+CREATE TABLE w (k int);
+-- transaction a
+MERGE INTO w USING (VALUES (1)) AS one (k) ON w.k IN (TABLE u) WHEN MATCHED AND w.k IN (SELECT k FROM t) THEN DELETE;
+-- transaction b
+LOCK u;
+LOCK t;
+
+-- workload a grouped output is analysed before WHERE
+-- levels read committed
+CREATE TABLE w (k int);
+-- transaction a
+SELECT (TABLE u) AS n FROM w WHERE k IN (SELECT k FROM t) GROUP BY 1;
+-- transaction b
+LOCK u;
+LOCK t;
+
+-- workload LOCK of a view takes its FROM list before its subqueries, and passes over a materialized view
+-- levels read committed
+CREATE MATERIALIZED VIEW kept AS SELECT 1 AS n;
+CREATE VIEW seen AS SELECT (SELECT max(k) FROM t) FROM u, kept;
+-- transaction a
+LOCK seen;
+-- transaction b
+TABLE kept;
+LOCK u;
+LOCK t;
+
+-- workload what LOCK may be given, and the privileges that it takes
+-- levels read committed
+CREATE FUNCTION attempt(statement text) RETURNS text LANGUAGE plpgsql AS $$
+  BEGIN EXECUTE statement; RETURN 'ok'; EXCEPTION WHEN OTHERS THEN RETURN SQLSTATE || SQLERRM; END $$;
+CREATE SEQUENCE s;
+CREATE MATERIALIZED VIEW kept AS SELECT 1 AS n;
+CREATE VIEW owners AS TABLE t;
+CREATE VIEW invokers WITH (security_invoker) AS TABLE t;
+CREATE VIEW private AS TABLE t;
+GRANT UPDATE ON owners, invokers TO pg_monitor;
+GRANT INSERT ON u TO pg_monitor;
+DO $$ BEGIN EXECUTE format('GRANT USAGE ON SCHEMA %I TO pg_monitor', current_schema); END $$;
+-- transaction a
+SET LOCAL ROLE pg_monitor;
+SELECT name, attempt('LOCK ' || name) FROM unnest('{s, kept, t_pkey, owners, invokers, private}'::text[]) AS name;
+SELECT mode, attempt(format('LOCK u IN %s MODE', mode)), attempt(format('LOCK owners IN %s MODE', mode)) AS view
+  FROM unnest('{access share, row share, row exclusive, share}'::text[]) AS mode;

@@ -295,8 +295,10 @@ pub enum Request {
     Follow(Table, Version),
     /// `nextval`. Answer: `Number`.
     NextValue(Box<Sequence>),
-    /// `currval` of a sequence, or `lastval`. Answer: `Number`.
-    CurrentValue(Option<u32>),
+    /// `currval`. Answer: `Number`.
+    CurrentValue(u32),
+    /// The sequence whose current value `lastval` gives. Answer: `Number`.
+    LastSequence,
     /// `setval`, with `is_called`. Answer: `Done`.
     SetValue(u32, i64, bool),
     /// A statement of a function or trigger is about to take its snapshot. Answer: `Done`.

@@ -211,7 +211,7 @@ impl Description {
         }
     }
 
-    /// The leaves that a scan reads if it runs to its end, in its order; and false if it may read fewer.
+    /// The leaves that a scan reads if it runs to its end, in its order; and false if it may read others.
     ///
     /// # Safety
     /// The conditions are those that the planner gave the index, with constants for their operands.
@@ -241,7 +241,16 @@ impl Description {
             leaves.reverse();
         }
         let leaves = leaves.into_iter().unique_by(|leaf| leaf.block).collect_vec();
-        let is_exact = fixed + limits.len() == conditions.len() || leaves.len() < 2;
+        // `_bt_preprocess_keys` can find that two conditions on a column contradict, and then nothing is read.
+        let may_contradict = bounds.iter().filter(|it| it.column < fixed).count() > fixed;
+        // Since 17, a scan for a list of values may try the next leaf before it descends again.
+        let may_look_ahead = pg_sys::PG_MAJORVERSION_NUM >= 17 && prefixes.len() > 1;
+        let is_exact = match leaves.len() {
+            // A range that ends before it starts is not seen to be empty until a leaf has been read.
+            0 => false,
+            1 => !may_contradict,
+            _ => fixed + limits.len() == conditions.len() && !may_look_ahead,
+        };
         (leaves, is_exact)
     }
 

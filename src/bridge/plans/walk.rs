@@ -176,7 +176,7 @@ impl IndexScan {
             if !is_exact {
                 run.assume(
                     Assumption::CoarseLocks,
-                    "A server may pass over some of the index pages that it locks.",
+                    "A server may lock other pages of its index than the model does.",
                 );
             }
             leaves.into_iter().map(|leaf| Target::Page(index.oid.to_u32(), leaf.block)).collect()

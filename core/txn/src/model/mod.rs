@@ -229,6 +229,7 @@ impl<'m, 'a> Machine<'m, 'a> {
             Request::Follow(table, version) => Answer::Found(self.follow(table, version)),
             Request::NextValue(ref sequence) => Answer::Number(self.next_value(sequence)?),
             Request::CurrentValue(sequence) => Answer::Number(self.current_value(sequence)?),
+            Request::LastSequence => Answer::Number(self.last_sequence()?.into()),
             Request::Backend(ref call) => self.call(call)?,
             ref notice => {
                 self.heed(notice)?;

@@ -40,13 +40,14 @@ impl Machine<'_, '_> {
         Some((first, left as i64))
     }
 
-    pub(super) fn current_value(&self, sequence: Option<u32>) -> Reaction<i64> {
-        let found = self
-            .session()
-            .drawn
-            .iter()
-            .rfind(|known| sequence.map_or(known.has_drawn, |id| id == known.sequence));
+    pub(super) fn current_value(&self, sequence: u32) -> Reaction<i64> {
+        let found = self.session().drawn.iter().rfind(|known| known.sequence == sequence);
         found.map(|known| known.value).ok_or(Halt::Fail(NOT_YET_DEFINED))
+    }
+
+    pub(super) fn last_sequence(&self) -> Reaction<u32> {
+        let found = self.session().drawn.iter().rfind(|known| known.has_drawn);
+        found.map(|known| known.sequence).ok_or(Halt::Fail(NOT_YET_DEFINED))
     }
 
     pub(super) fn set_value(&mut self, id: u32, value: i64, called: bool) {

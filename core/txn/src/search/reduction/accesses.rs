@@ -366,7 +366,7 @@ impl Recorder {
             | Request::InsertEntry(..)
             | Request::NextValue(..)
             | Request::SetValue(..) => {}
-            Request::Snapshot | Request::CurrentValue(_) | Request::Boundary => {}
+            Request::Snapshot | Request::CurrentValue(_) | Request::LastSequence | Request::Boundary => {}
             _ => return Ok(false),
         }
         Ok(true)
