@@ -6,7 +6,7 @@
 use detprov_tests::differential::Judge;
 use detprov_tests::differential::random::{self, Profile};
 use detprov_tests::live::{Outcome, Script, Workload};
-use detprov_tests::{pages, seeds};
+use detprov_tests::{Db, pages, seeds};
 
 fn setting(name: &str) -> Option<String> {
     std::env::var(name).ok()
@@ -62,14 +62,16 @@ fn random_crowded_workloads() {
     agree(seeds(6).map(|seed| random::workload(Profile::Crowded, seed)));
 }
 
-/// The workloads of every file in `tests/workloads`, or those that `ONLY` picks.
+/// The workloads of every file in `tests/workloads`, or those that `ONLY` picks. `since_N.sql` needs PostgreSQL N.
 fn written() -> Vec<Workload> {
     let only = setting("ONLY").unwrap_or_default();
     let files = pages::files_under("tests/workloads", "sql");
+    let major = Db::create().one("SELECT current_setting('server_version_num')::int / 10000");
     let picked = files.iter().flat_map(|path| {
         let file = path.file_name().unwrap().to_str().unwrap();
         let mut workloads = Workload::read(file);
-        workloads.retain(|workload| file == only || workload.name.contains(&only));
+        let is_too_new = file.strip_prefix("since_").is_some_and(|rest| rest[..2] > *major);
+        workloads.retain(|workload| !is_too_new && (file == only || workload.name.contains(&only)));
         workloads
     });
     let picked: Vec<_> = picked.collect();

@@ -21,24 +21,24 @@ const MAX_RELATIONS: usize = 2500;
 const LISTED_TOKENS: usize = 1000;
 
 /// Whether there are so many predicates that those without arguments must go without relations.
-fn is_crowded(atoms: &Atoms) -> Result<bool> {
+fn check_predicate_count(atoms: &Atoms) -> Result<bool> {
     let with_arguments = atoms.predicates().filter(|predicate| predicate.signature().arity > 0).count();
     if with_arguments > MAX_RELATIONS {
         return Err(Error::new(ErrorKind::Limit, "the program has too many predicates")
             .detail(format!("It has {with_arguments} with arguments, and a space can hold {MAX_RELATIONS}."))
             .hint("Turn what tells them apart into an argument, as in p(1, X) for p1(X)."));
     }
-    let is_overloaded = atoms.predicates().count() > MAX_RELATIONS;
-    if is_overloaded {
+    let has_too_many = atoms.predicates().count() > MAX_RELATIONS;
+    if has_too_many {
         let detail =
             format!("The program has more than {MAX_RELATIONS} predicates. detprov.atoms() lists them all.");
         notice("predicates without arguments get no relation", &detail);
     }
-    Ok(is_overloaded)
+    Ok(has_too_many)
 }
 
-fn has_relation(predicate: Predicate<'_>, is_overloaded: bool) -> bool {
-    !predicate.holds_terms() && (!is_overloaded || predicate.signature().arity > 0)
+fn has_relation(predicate: Predicate<'_>, has_too_many: bool) -> bool {
+    !predicate.holds_terms() && (!has_too_many || predicate.signature().arity > 0)
 }
 
 /// Fills a space that was just made.
@@ -49,10 +49,10 @@ pub fn write(stored: &Stored, atoms: &Atoms) -> Result<()> {
         let signature = predicate.signature();
         if arities[&signature.name] > 1 { signature.to_string() } else { signature.name.to_string() }
     };
-    let is_overloaded = is_crowded(atoms)?;
+    let has_too_many = check_predicate_count(atoms)?;
     let mut listing = Listing::new(stored)?;
     for predicate in atoms.predicates() {
-        let name = has_relation(predicate, is_overloaded).then(|| relation(predicate));
+        let name = has_relation(predicate, has_too_many).then(|| relation(predicate));
         let written = name.iter().try_for_each(|name| write_relation(stored, name, predicate, &budget));
         written.and_then(|()| listing.add(predicate, name, &budget)).map_err(|error| atoms.advise(error))?;
     }

@@ -55,6 +55,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// The index of a member's session.
+    pub fn seat_of(&self, member: usize) -> usize {
+        self.members.partition_point(|&other| other < member)
+    }
+
     /// Whether some run looks at a transaction id.
     pub fn keeps_xids(&self) -> bool {
         [Observation::Headers, Observation::Xids, Observation::Running]
@@ -148,7 +153,7 @@ impl<'m, 'a> Machine<'m, 'a> {
 
     /// The index of the session that runs a transaction of the group.
     pub fn seat_of(&self, txn: Txn) -> usize {
-        self.group.members.partition_point(|&member| member < self.cx.workload.transaction(txn).member)
+        self.group.seat_of(self.cx.workload.transaction(txn).member)
     }
 
     /// A session's current unit.

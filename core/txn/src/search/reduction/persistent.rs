@@ -312,7 +312,7 @@ impl<'r, 'a> Search<'r, 'a> {
     }
 
     fn seat_of(&self, txn: Txn) -> usize {
-        self.group.members.partition_point(|&member| member < self.cx.workload.transaction(txn).member)
+        self.group.seat_of(self.cx.workload.transaction(txn).member)
     }
 
     fn seats_of(&self, txns: &TxnSet) -> Seats {
