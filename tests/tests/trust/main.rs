@@ -6,6 +6,7 @@ mod drops;
 mod durability;
 mod files;
 mod hard;
+mod hidden;
 mod limits;
 mod roles;
 mod search_path;
