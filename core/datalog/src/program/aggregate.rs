@@ -109,7 +109,7 @@ impl<'a> Compiler<'a, '_> {
                 (3 * i64::from(atom.predicate) + *sign as i64, atom.arguments)
             }
             _ => {
-                let variables = self.scope.variables_of(literal.nodes());
+                let variables = self.scope.variables_of(&literal.nodes().cloned().collect_vec());
                 (-1 - element as i64, variables.into_iter().map(Argument::Variable).collect())
             }
         };

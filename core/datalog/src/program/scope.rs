@@ -72,12 +72,14 @@ impl<'a> Scope<'a> {
         (inner, outer)
     }
 
-    /// The variables that `nodes` mention, which must have been compiled.
-    pub fn variables_of<'n>(&self, nodes: impl Iterator<Item = &'n Node<'a>>) -> Vec<usize>
-    where
-        'a: 'n,
-    {
-        nodes.filter_map(name).map(|name| self.names[&name]).collect()
+    /// The variables of terms that have been compiled. An interval is one variable, whatever its ends mention.
+    pub fn variables_of(&self, nodes: &[Node<'a>]) -> Vec<usize> {
+        let (starts, mut variables, mut end) = (syntax::starts(nodes), Vec::new(), nodes.len());
+        while let Some(last) = end.checked_sub(1) {
+            variables.extend(name(&nodes[last]).map(|name| self.names[&name]));
+            end = if matches!(nodes[last], Node::Interval(_)) { starts[last] } else { last };
+        }
+        variables
     }
 
     /// Adds a literal.
@@ -307,22 +309,21 @@ struct Shape<'a> {
 
 impl<'a> Shape<'a> {
     fn of(nodes: &[Node<'a>]) -> Self {
-        // For the term that ends at each node: where it starts, and whether it is `_` or a function of one.
-        let (mut terms, mut stack) = (Vec::<(usize, bool)>::new(), Vec::<(usize, bool)>::new());
-        for (index, node) in nodes.iter().enumerate() {
+        // For the term that ends at each node: whether it is `_` or a function of one.
+        let (starts, mut open, mut stack) = (syntax::starts(nodes), Vec::new(), Vec::new());
+        for node in nodes {
             let operands = stack.split_off(stack.len() - node.operands());
             let is_open = match node {
-                Node::Function(..) | Node::Unary(Unary::Minus) => operands.iter().any(|operand| operand.1),
+                Node::Function(..) | Node::Unary(Unary::Minus) => operands.contains(&true),
                 _ => matches!(node, Node::Anonymous(_)),
             };
-            let term = (operands.first().map_or(index, |operand| operand.0), is_open);
-            terms.push(term);
-            stack.push(term);
+            open.push(is_open);
+            stack.push(is_open);
         }
         // From the end, a term is met before its parts.
         let (mut shape, mut end) = (Self::default(), nodes.len());
         while let Some(last) = end.checked_sub(1) {
-            let (start, is_open) = terms[last];
+            let (start, is_open) = (starts[last], open[last]);
             end = if is_open { last } else { start };
             if is_open && !matches!(nodes[last], Node::Anonymous(_)) {
                 shape.spelling += &format!(" {:?}", nodes[last]);

@@ -148,6 +148,15 @@ impl Node<'_> {
 /// A term in postfix order, so that nothing recurses on one, however long.
 pub type Term<'a> = smallvec::SmallVec<[Node<'a>; 1]>;
 
+/// For each node, where the term that ends with it starts.
+pub fn starts(nodes: &[Node<'_>]) -> Vec<usize> {
+    let mut starts = Vec::with_capacity(nodes.len());
+    for (index, node) in nodes.iter().enumerate() {
+        starts.push((0..node.operands()).fold(index, |start, _| starts[start - 1]));
+    }
+    starts
+}
+
 /// A predicate with its arguments.
 #[derive(Clone, Debug)]
 pub struct Atom<'a> {
@@ -233,17 +242,10 @@ impl<'a> Element<'a> {
     /// The same, but only for instances whose weight is an integer.
     pub fn with_integer_weight(mut self) -> Self {
         let terms = self.tuple.split_last().map_or(&[][..], |(_, terms)| terms);
-        let (mut operands, mut weight) = (0, None);
-        for (index, node) in terms.iter().enumerate() {
-            operands = operands + 1 - node.operands();
-            if operands == 1 {
-                weight = Some(&terms[..=index]);
-            }
-        }
-        if let Some(weight) = weight {
+        if let Some(last) = starts(terms).iter().rposition(|&start| start == 0) {
             // `weight & 0` is defined for exactly the integers, and cannot overflow.
             let masked =
-                weight.iter().cloned().chain([Node::Integer(0), Node::Binary(Binary::And)]).collect();
+                terms[..=last].iter().cloned().chain([Node::Integer(0), Node::Binary(Binary::And)]).collect();
             self.condition.push(Literal::Compare(
                 masked,
                 Comparison::Equal,

@@ -123,7 +123,6 @@ fn random_programs_of_the_whole_language() {
         };
         let ours = answer(&solution);
         if ours != clingo(&program) {
-            // As above, clingo 5.4 can lose an element of a choice with bounds.
             assert!(ours == clingo(&whole_language::program(seed, true)), "seed {seed}:\n{program}");
             disputed += 1;
         }
@@ -137,6 +136,13 @@ fn random_programs_of_the_whole_language() {
         "{refused} refused, {optimized} optimized"
     );
     assert!(disputed <= 1 + counts.len() / 200, "{disputed} programs are too many to blame on clingo");
+}
+
+/// clingo restricts the aggregate to the `X` of the head's condition, and so disagrees with itself after a renaming.
+#[test]
+fn a_local_variable_means_the_same_under_any_name() {
+    let program = |name| format!("a(1). b(1..3). {{ c({name}) : a({name}) }} :- #count {{ X : b(X) }} > 2.");
+    assert_eq!(answer(&solve_with(&program("X"), SUPPORTS_ONLY)), clingo(&program("Y")));
 }
 
 /// Sums that the solver must propagate and learn from, and sums that only follow from independent choices.
@@ -203,6 +209,7 @@ fn corners_of_the_language() {
         "a. #show.",
         "%* a. %* nested *% b. % *% hidden\n c. *% d. % e.\n f.",
         "a { p }.",
+        "d(1..3). v(N) :- N = { 1..L <= 2 : d(L) }. w(N) :- N = { L < 1..L+1 : d(L) }.",
         "p(1..2). {q(1,1;1,2;2,1)}. v(N) :- N = { not not p(_); not not p(1); not not q(X,_) : p(X) }.",
         "d(-1;2;k). #sum { X : p(X) : d(X) }. 0 #sum+ { X,f(1) : r(X) : d(X); f(1),2 : s }. #min { k : t }.",
         "{ p } a. { q } != 1. 1 != { r; s; t } != 2. 1/0 { u }.",

@@ -9,7 +9,8 @@ use rand_chacha::ChaCha8Rng;
 const PREDICATES: [(&str, usize); 8] =
     [("p", 1), ("a", 0), ("q", 1), ("-q", 1), ("b", 0), ("s", 2), ("r", 1), ("c", 0)];
 
-/// A program. With `expand`, the bounds of its choices are constraints, which is how ASP-Core-2 defines them.
+/// A program. `expand` spells it in a way that means the same, and keeps clear of clingo's faults: the bounds of a
+/// choice are a constraint, as ASP-Core-2 defines them, and its local variable has a name that the body does not use.
 pub fn program(seed: u64, expand: bool) -> String {
     let mut writer = Writer { rng: ChaCha8Rng::seed_from_u64(seed), bound: Vec::new(), level: 0, expand };
     let domain =
@@ -189,6 +190,7 @@ impl Writer {
             })
         });
         let (left, right) = if self.rng.random() { self.bounds() } else { Default::default() };
+        let elements = if self.expand { elements.replace('L', "M") } else { elements };
         if !self.expand || (left.is_empty() && right.is_empty()) {
             return format!("{left} {function} {{ {elements} }} {right} :- {body}.");
         }
