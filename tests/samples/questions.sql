@@ -29,3 +29,16 @@ SELECT support = detprov.holds('rr', 'SELECT NOT EXISTS (SELECT FROM doctor WHER
 SET enable_seqscan = off;
 SELECT name FROM a_kept WHERE support = detprov.support_of('flat', '{1, 70000, 200000}');
 RESET enable_seqscan;
+
+-- What 0.1.0 did not store.
+SELECT EXISTS (SELECT FROM detprov.spaces WHERE space = 'sold') AS is_later \gset
+\if :is_later
+SELECT txn, channel, payload, ARRAY(SELECT members(support)) FROM detprov.notifications('sold') ORDER BY 1, 3;
+SELECT space, assumption, txn, step FROM unnest('{sold, retried, traced}'::text[]) space, detprov.assumptions(space) ORDER BY 1, 2, 3;
+SELECT id, n, ARRAY(SELECT members(support)) FROM sold.stock ORDER BY 1, 2;
+SELECT id, n, ARRAY(SELECT members(support)) FROM retried.stock ORDER BY 1, 2;
+SELECT ARRAY(SELECT members(detprov.chosen('sold', 'ann.2 < bob.2')));
+SELECT position, txn, step, statement, event FROM detprov.timeline('sold', 1);
+SELECT atom, ARRAY(SELECT members(support & detprov.optimal('cheapest'))) FROM detprov.atoms('cheapest') ORDER BY 1;
+SELECT name, cardinality(support) FROM traced.critical_path ORDER BY 1;
+\endif

@@ -23,6 +23,25 @@ SELECT detprov.enumerate('race', 'lenient', space => 'raced');
 
 SELECT detprov.solve('models', 'a(c). p(X) :- a(X), not b(X). r(X) :- p(X), not s(X). s(X) :- p(X), not r(X).');
 
+SELECT detprov.solve('cheapest', '1 { buy(tea; cake; f(1, 2)) } 2. #minimize { 1, X : buy(X) }. #show buy/1. #show paid : buy(_).');
+
+-- Retries, a notification, an assumption, and a table of which only the touched rows are kept.
+CREATE TABLE stock (id int PRIMARY KEY, n int);
+INSERT INTO stock SELECT id, 5 FROM generate_series(1, 3) id;
+SELECT detprov.add_transaction('shop', name, $$
+    SELECT n FROM stock WHERE id = 1 AND random() < 2 \gset
+    UPDATE stock SET n = :n - 1 WHERE id = 1;
+    SELECT pg_notify('left', (:n - 1)::text)
+$$) FROM unnest('{ann, bob}'::text[]) name;
+SELECT detprov.enumerate('shop', 'read committed', 'sold', store => 'touched');
+SELECT detprov.enumerate('shop', 'repeatable read', 'retried', grain => 'row', plans => 'server', retries => 1);
+
+-- A trace with a child that outlives its parent.
+CREATE TABLE span (id int, parent int, host text, name text, start numeric, "end" numeric);
+INSERT INTO span VALUES
+    (1, NULL, 'web', 'get', 0, 10), (2, 1, 'db', 'load', 2, 8), (3, 1, 'cache', 'read', 3, 7), (4, 1, 'ads', 'log', 1, 22);
+SELECT detprov.trace_space('traced', 'span', 2, 1);
+
 -- Large enough for each kind of roaring container: arrays, bitmaps and runs.
 SELECT detprov.create_space('flat', 200000);
 
