@@ -28,6 +28,6 @@ for name in "$@"; do
     TIMEFORMAT="$name: %0U s of processor time"
     time FUZZ_TARGET=$name "$target/fuzz/$host/release/detprov-fuzz" "$grown" "$name" -artifact_prefix="$name/" \
         -max_total_time="$seconds" -max_len=1024 -timeout=60 -rss_limit_mb=1024 2>"$grown.log" || status=1
-    grep -A 2 -E '^Done|panicked|ERROR|^artifact_prefix' "$grown.log" || true
+    grep -A 2 -E '^Done|panicked|ERROR: libFuzzer|^artifact_prefix' "$grown.log" || true
 done
 exit $status

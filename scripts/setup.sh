@@ -63,6 +63,8 @@ if [ "$purpose" = server ]; then
     [ -f /usr/include/zlib.h ] || missing+=(zlib1g-dev)
     [ -f /usr/include/openssl/ssl.h ] || missing+=(libssl-dev)
     [ -f /usr/include/uuid/uuid.h ] || missing+=(uuid-dev)
+    [ -d /usr/include/libxml2 ] || missing+=(libxml2-dev)
+    need pkg-config pkg-config
 fi
 if [ "$purpose" = test ]; then
     need c++ build-essential

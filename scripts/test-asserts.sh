@@ -35,7 +35,7 @@ build_server() {
     tar -xf ./*.orig.tar.* -C source --strip-components=1
     cd source
     ./configure --quiet --prefix="$1" --enable-cassert --enable-debug --with-ssl=openssl --with-uuid=e2fs \
-        --without-readline --without-icu CFLAGS=-O1
+        --with-libxml --without-readline --without-icu CFLAGS=-O1
     make --silent --jobs="$(nproc)" install-world-bin
     make --silent -C src/test/isolation install
     rm -rf "$1/build"

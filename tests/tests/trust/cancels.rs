@@ -27,15 +27,16 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
 
     let mut faults = Vec::new();
     for sql in queries {
-        let (outcome, cancelled_at) = thread::scope(|scope| {
-            let work = scope.spawn(|| db.try_rows(sql));
+        let ((outcome, answered_at), cancelled_at) = thread::scope(|scope| {
+            // The time is read at once, because an idle backend goes on to free its memory.
+            let work = scope.spawn(|| (db.try_rows(sql), backend.processor_time()));
             backend.wait_for_work(hard::A_WHILE, || work.is_finished());
             hard::wait_until("it has grown", || work.is_finished() || backend.megabytes() >= megabytes);
             admin.run(&format!("SELECT pg_cancel_backend({})", backend.pid));
             let cancelled_at = backend.processor_time();
             (work.join().unwrap(), cancelled_at)
         });
-        let took = backend.processor_time() - cancelled_at;
+        let took = answered_at.saturating_sub(cancelled_at);
         match outcome {
             Err(error) if error.code().code() == "57014" && took < PROMPTLY => {}
             Err(error) if error.code().code() == "57014" => {

@@ -77,7 +77,10 @@ fn drop_extension_cascade_leaves_only_the_users_own() {
         "SELECT nspname, relname FROM pg_namespace n LEFT JOIN pg_class ON relnamespace = n.oid AND relkind <> 'i'
           WHERE nspname !~ '^pg_|^information_schema$' ORDER BY 1, 2",
     );
-    assert_eq!(left, ["mine|t", "public|a_kept", "public|cell", "public|doctor"]);
+    assert_eq!(
+        left,
+        ["mine|t", "public|a_kept", "public|cell", "public|doctor", "public|span", "public|stock"]
+    );
 
     // The connection still has the library loaded, with whatever it remembers of the old types.
     db.run("DROP SCHEMA mine CASCADE; CREATE EXTENSION detprov");

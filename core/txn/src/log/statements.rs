@@ -101,7 +101,7 @@ fn role(words: &[Token], sql: &str, line: u32, options: Options) -> Result<Role>
     let is = |pattern: &regex_lite::Regex| pattern.is_match(&start);
     let name_at = |at: usize| words.get(at).and_then(Token::name).unwrap_or_default();
     let calls_detprov = words.iter().tuple_windows().any(|(schema, dot)| schema.is("detprov") && dot.is("."));
-    Ok(if is(pattern!(r"^(?:begin|start transaction)\b")) {
+    Ok(if is(pattern!(r"^(?:begin|start transaction)(?: |$)")) {
         Role::Begin
     } else if is(pattern!(
         r"^(?:savepoint|release|rollback (?:\w+ )?to|set (?:local|transaction|constraints))\b"
