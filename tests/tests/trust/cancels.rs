@@ -9,6 +9,10 @@ use crate::hard::{self, Backend};
 
 const PROMPTLY: Duration = Duration::from_millis(100);
 
+/// Near a gigabyte, the C library's allocator has pauses of up to this. Memory grows most in them, so a cancel that
+/// waits for growth tends to come in one.
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
 /// Cancels each query in turn, once it is well into its work.
 fn each_stops_promptly(setup: &str, queries: &[&str]) {
     each_stops_holding(0, setup, queries);
@@ -25,7 +29,7 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
     db.run("SET detprov.max_states = 1000000000");
     let backend = Backend::of(&mut db);
 
-    let mut faults = Vec::new();
+    let (allowed, mut faults) = (if megabytes >= 800 { LONGEST_PAUSE } else { PROMPTLY }, Vec::new());
     for sql in queries {
         let ((outcome, answered_at), cancelled_at) = thread::scope(|scope| {
             // The time is read at once, because an idle backend goes on to free its memory.
@@ -38,7 +42,7 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
         });
         let took = answered_at.saturating_sub(cancelled_at);
         match outcome {
-            Err(error) if error.code().code() == "57014" && took < PROMPTLY => {}
+            Err(error) if error.code().code() == "57014" && took < allowed => {}
             Err(error) if error.code().code() == "57014" => {
                 faults.push(format!("{sql}\nwent on for {took:?}"))
             }
