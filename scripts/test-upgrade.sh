@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds each earlier release from its commit, fills a database with that release's own library, installs today's files
-# over it, and upgrades. The answers must be those that the release froze. It needs the repository's history.
+# over it, and upgrades. The answers must be those that the release gave. It needs the repository's history.
 
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
@@ -27,11 +27,13 @@ for samples in "$root"/tests/samples/*/; do
     "$cluster" up
     DESTDIR=$("$cluster" run printenv DETPROV_CLUSTER)/install "$tree/target/stage/pg$major-dev/install.sh"
     sql -c "CREATE EXTENSION detprov VERSION '$release'" -f "$tree/tests/samples/setup.sql" >/dev/null
+    # The frozen answers will not do, because a new space has a new identity, and so its values have other hashes.
+    answers=$(sql -f "$tree/tests/samples/questions.sql")
 
     "$cluster" up
     "$cluster" run pg_dump >/dev/null
     sql -c 'ALTER EXTENSION detprov UPDATE'
-    sql -f "$root/tests/samples/questions.sql" | diff "$samples/answers.txt" - || fail "$release gives other answers"
+    sql -f "$tree/tests/samples/questions.sql" | diff <(echo "$answers") - || fail "$release gives other answers"
     "$cluster" down
     echo "A database of $release upgrades, and gives the same answers"
 done
