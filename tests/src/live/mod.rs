@@ -224,16 +224,14 @@ impl<'a> Run<'a> {
             };
             if let Some(begin) = begins_apart.then(|| self.terminals[who].begin()).flatten() {
                 schedule.push(format!("{}/begin", self.terminals[who].left[0].name));
+                self.reconnect_if_deferrable(who, begin);
                 self.oracle.wires[who].query(begin)?;
                 continue;
             }
             schedule.push(self.terminals[who].left[0].name.clone());
             glued = self.terminals[who].is_at_savepoint().then_some(who);
             let query = self.terminals[who].next_query()?;
-            // pg_safe_snapshot_blocking_pids can mistake a backend's earlier transaction for the one that waits.
-            if query.contains("DEFERRABLE") && self.loaded.workload.scripts[who].session {
-                self.oracle.wires[who] = Wire::connect(&self.oracle.server.socket);
-            }
+            self.reconnect_if_deferrable(who, &query);
             self.oracle.wires[who].send(&query);
             self.settle(who)?;
             while let woken @ [_, ..] = &self.unblocked()?[..] {
@@ -249,6 +247,13 @@ impl<'a> Run<'a> {
         self.read_tables()?;
         let kept = given.is_none_or(|given| followed && given.len() == schedule.len());
         Ok(kept.then_some((self.outcome.ranked(), schedule)))
+    }
+
+    /// `pg_safe_snapshot_blocking_pids` can mistake a backend's earlier transaction for the one that waits.
+    fn reconnect_if_deferrable(&mut self, who: usize, query: &str) {
+        if query.contains("DEFERRABLE") && self.loaded.workload.scripts[who].session {
+            self.oracle.wires[who] = Wire::connect(&self.oracle.server.socket);
+        }
     }
 
     fn is_ready(&self, who: usize) -> bool {
