@@ -20,7 +20,7 @@ use super::plans::{self, IndexScan, Plans};
 use super::reply::values_in;
 use super::run::{self, Phase, Run};
 use super::tables::{Table, columns};
-use super::{guard, scans};
+use super::{guard, scans, sizes};
 use crate::pg::memory::briefly;
 use crate::pg::versions::UpdateIndexes;
 
@@ -328,7 +328,9 @@ unsafe extern "C-unwind" fn insert(
     unsafe {
         reach(relation, |run, table| {
             let new = new_row(run, &table, slot);
-            run.bridge.check_row_size(&table, new.image);
+            if let Some(size) = run.bridge.size_if_too_big(&table, new.image) {
+                sizes::row_is_too_big(size);
+            }
             let request = Request::Insert(table.oid.to_u32(), new, run.command(command));
             let Answer::Found(Some(version)) = run.ask(request) else {
                 unreachable!("an insert gets its version")
@@ -463,7 +465,8 @@ unsafe extern "C-unwind" fn update(
                 crosscheck,
             };
             // `heap_update` finds that a row is too big after it has the old one, and before it tells SSI.
-            let request = if run.bridge.is_too_big(&table, new.image) {
+            let too_big = run.bridge.size_if_too_big(&table, new.image);
+            let request = if too_big.is_some() {
                 let wait_policy = LockWaitPolicy::Wait;
                 Request::LockRow(RowLock {
                     table: change.table,
@@ -478,7 +481,9 @@ unsafe extern "C-unwind" fn update(
             };
             let (result, version) = report(run, &run.ask(request), old, failure);
             if result == TM_Result::TM_Ok {
-                run.bridge.check_row_size(&table, new.image);
+                if let Some(size) = too_big {
+                    sizes::row_is_too_big(size);
+                }
                 written(run, &table, Some(old), version, slot);
             }
             (*lock_mode, *update_indexes) = (

@@ -5,13 +5,10 @@ use detprov_txn::host::LockWaitPolicy;
 use pgrx::pg_sys::{self, LockStmt, Oid, Query, RangeTblEntry, RangeVar};
 
 use super::run::Run;
-use super::tables::descendants;
+use super::tables::{READING, descendants};
 use crate::pg::error::raise;
 use crate::pg::nodes::{self, cast, items};
 use crate::pg::{catalog, versions};
-
-/// The real lock under which names and views are read. It blocks no reader or writer.
-const READING: i32 = pg_sys::AccessShareLock as i32;
 
 /// `LockTableCommand`.
 ///

@@ -105,6 +105,9 @@ unsafe fn of_query(query: *mut Query, locks: &mut Vec<Lock>) {
                 _ => {}
             }
         }
+        if !query.hasSubLinks {
+            return;
+        }
         // `ORDER BY` and `GROUP BY` put what they need at the end of the target list.
         let (keys, outputs): (Vec<_>, Vec<_>) =
             items::<pg_sys::TargetEntry>(versions::written_targets(query))

@@ -40,7 +40,8 @@ fn not_a_sequence(oid: Oid) -> Error {
 
 /// A sequence as it stood when it was first used, for one who has any of these privileges on it.
 fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
-    if catalog::relation_kind(oid) != pg_sys::RELKIND_SEQUENCE {
+    let known = run.bridge.sequences.borrow().get(&oid).copied();
+    if known.is_none() && catalog::relation_kind(oid) != pg_sys::RELKIND_SEQUENCE {
         raise(&not_a_sequence(oid));
     }
     // SAFETY: a catalog lookup.
@@ -50,7 +51,7 @@ fn open(run: &Run, oid: Oid, privileges: u32) -> Sequence {
     {
         raise(&Error::new(ErrorKind::Privilege, format!("permission denied for sequence {}", name(oid))));
     }
-    if let Some(&known) = run.bridge.sequences.borrow().get(&oid) {
+    if let Some(known) = known {
         return known;
     }
     run.or_refuse(super::guard::check_shared(oid));

@@ -48,21 +48,20 @@ impl Bridge {
         size.next_multiple_of(8)
     }
 
-    /// Whether a written row cannot be made to fit a page.
-    pub(super) fn is_too_big(&self, table: &Table, image: RowImageId) -> bool {
-        self.tuple(table, image).t_len as usize > MAX_HEAP_TUPLE
-            && self.stored_size(table, image) > MAX_HEAP_TUPLE
-    }
-
-    /// Raises `RelationGetBufferForTuple`'s error if so.
-    pub(super) fn check_row_size(&self, table: &Table, image: RowImageId) {
-        if self.is_too_big(table, image) {
-            let size = self.stored_size(table, image);
-            let message = format!("row is too big: size {size}, maximum size {MAX_HEAP_TUPLE}");
-            let code = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
-            std::panic::resume_unwind(Box::new(ErrorReport::new(code, message, "RelationGetBufferForTuple")));
+    /// The stored size of a written row, if it cannot be made to fit a page.
+    pub(super) fn size_if_too_big(&self, table: &Table, image: RowImageId) -> Option<usize> {
+        if self.tuple(table, image).t_len as usize <= MAX_HEAP_TUPLE {
+            return None;
         }
+        Some(self.stored_size(table, image)).filter(|&size| size > MAX_HEAP_TUPLE)
     }
+}
+
+/// Raises `RelationGetBufferForTuple`'s error.
+pub fn row_is_too_big(size: usize) -> ! {
+    let message = format!("row is too big: size {size}, maximum size {MAX_HEAP_TUPLE}");
+    let code = PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED;
+    std::panic::resume_unwind(Box::new(ErrorReport::new(code, message, "RelationGetBufferForTuple")))
 }
 
 /// The functions that tell how a value is stored.

@@ -23,7 +23,8 @@ use crate::pg::text::from_server_cstr;
 use crate::pg::versions;
 use crate::pg::{catalog, nodes};
 
-const READING: c_int = pg_sys::AccessShareLock as c_int;
+/// The real lock under which the bridge reads a relation. It blocks no reader or writer.
+pub const READING: c_int = pg_sys::AccessShareLock as c_int;
 
 /// A table and all that inherit from it or are its partitions. The others are locked for reading.
 pub fn descendants(table: Oid) -> Vec<Oid> {

@@ -15,11 +15,11 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// Cancels each query in turn, once it is well into its work.
 fn each_stops_promptly(setup: &str, queries: &[&str]) {
-    each_stops_holding(0, setup, queries);
+    each_stops_holding(0, PROMPTLY, setup, queries);
 }
 
 /// The same, once it also holds that much memory, which the idle connection must then give back.
-fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
+fn each_stops_holding(megabytes: u64, allowed: Duration, setup: &str, queries: &[&str]) {
     let mut admin = Db::create();
     admin.run(setup);
     let spaces = "SELECT space, determinations FROM detprov.spaces ORDER BY 1";
@@ -29,7 +29,7 @@ fn each_stops_holding(megabytes: u64, setup: &str, queries: &[&str]) {
     db.run("SET detprov.max_states = 1000000000");
     let backend = Backend::of(&mut db);
 
-    let (allowed, mut faults) = (if megabytes >= 800 { LONGEST_PAUSE } else { PROMPTLY }, Vec::new());
+    let mut faults = Vec::new();
     for sql in queries {
         let ((outcome, answered_at), cancelled_at) = thread::scope(|scope| {
             // The time is read at once, because an idle backend goes on to free its memory.
@@ -92,6 +92,7 @@ fn enumerations() {
 fn work_that_holds_much_memory() {
     each_stops_holding(
         400,
+        PROMPTLY,
         &format!("{}; {}", hard::RACE, hard::COINS),
         &[
             "SELECT detprov.enumerate('crowd', 'serializable')",
@@ -105,6 +106,7 @@ fn work_that_holds_much_memory() {
 fn an_aggregate_with_millions_of_states() {
     each_stops_holding(
         800,
+        LONGEST_PAUSE,
         hard::COINS,
         &["SELECT detprov.create_view('coins', 'v', 'SELECT array_agg(i) FROM heads')"],
     );
